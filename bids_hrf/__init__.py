@@ -1,0 +1,1 @@
+"""Measure the haemodynamic response in task fMRI."""

@@ -1,0 +1,1 @@
+"""Tests, shape, cross-validation and group statistics, on arrays."""

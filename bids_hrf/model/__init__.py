@@ -1,0 +1,1 @@
+"""The linear model on arrays: design, drift, noise and priors."""

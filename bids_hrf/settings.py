@@ -1,0 +1,305 @@
+"""Every setting, with its default and its help text, written once.
+
+The parser, the Nipype inputs and the Boutiques descriptor are generated from these classes. A
+field ``hrf_step`` is the flag ``--hrf-step``. Only the standard library is imported, so that
+``--help`` answers at once.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from bids_hrf.errors import UsageError
+
+DEFAULT_STEP = 1.0
+DEFAULT_LENGTH = 30.0
+SPM_MAP_LENGTH = 40.0
+METHODS = ("learned", "eps-map", "ecm", "ml", "gibbs", "spm-map")
+
+
+@dataclass(frozen=True)
+class Option:
+    """How a setting is described and checked. ``unset`` says what an empty default means."""
+
+    help: str
+    kind: type = str
+    many: bool = False
+    choices: tuple[str, ...] = ()
+    metavar: str | None = None
+    aliases: tuple[str, ...] = ()
+    unset: str | None = None
+    above: float | None = None
+    below: float | None = None
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return one value as ``kind``, or raise ``UsageError``."""
+        flag = flag_of(name)
+        if self.choices and value not in self.choices:
+            raise UsageError(f"{flag} cannot be {value!r}. Choose from {', '.join(self.choices)}.")
+        try:
+            converted = self.kind(value)
+        except (TypeError, ValueError, OverflowError):
+            raise UsageError(f"{flag} needs a {self.kind.__name__}, not {value!r}.") from None
+        if self.kind is float and not math.isfinite(converted):
+            raise UsageError(f"{flag} must be a finite number, not {value}.")
+        if self.above is not None and converted <= self.above:
+            raise UsageError(f"{flag} must be above {self.above:g}, not {value}.")
+        if self.below is not None and converted >= self.below:
+            raise UsageError(f"{flag} must be below {self.below:g}, not {value}.")
+        return converted
+
+
+def flag_of(name: str) -> str:
+    """Return the command-line flag of a field."""
+    return "--" + name.replace("_", "-")
+
+
+def _option(default: Any, help: str, **details: Any) -> Any:
+    details.setdefault("kind", type(default) if isinstance(default, bool | int | float) else str)
+    option = Option(help, many=isinstance(default, tuple), **details)
+    return field(default=default, metadata={"option": option})
+
+
+def _choice(help: str, *choices: str) -> Any:
+    return _option(choices[0], help, choices=choices)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Settings:
+    def __post_init__(self) -> None:
+        for name, option in self.options().items():
+            value = getattr(self, name)
+            if option.many:
+                items = [value] if isinstance(value, str | int | Path) else value or ()
+                value = tuple(dict.fromkeys(option.check(name, item) for item in items))
+            elif value is not None or option.unset is None:
+                value = option.check(name, value)
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def options(cls) -> dict[str, Option]:
+        """Return the description of each field."""
+        return {item.name: item.metadata["option"] for item in fields(cls)}
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        """Build from those of ``values`` that name a field."""
+        return cls(**{name: values[name] for name in cls.options() if name in values})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection(_Settings):
+    """Which runs are analysed, and which are pooled."""
+
+    participant_label: tuple[str, ...] = _option(
+        (),
+        "participants to analyse, with or without 'sub-'",
+        metavar="LABEL",
+        aliases=("--participant_label",),
+        unset="all",
+    )
+    session_label: tuple[str, ...] = _option(
+        (), "sessions to analyse, with or without 'ses-'", metavar="LABEL", unset="all"
+    )
+    task_id: tuple[str, ...] = _option((), "tasks to analyse", metavar="TASK", unset="all")
+    run_id: tuple[str, ...] = _option((), "runs to analyse", metavar="RUN", unset="all")
+    bids_filter_file: Path | None = _option(
+        None,
+        'JSON file of entities that BOLD files must have, as {"bold": {"acquisition": "mb"}}',
+        kind=Path,
+        metavar="FILE",
+        unset="none",
+    )
+    skip_bids_validation: bool = _option(False, "also index files whose names are not valid BIDS")
+    derivatives: Path | None = _option(
+        None,
+        "fMRIPrep output folder to take the images from; BIDS_DIR itself selects the raw data",
+        kind=Path,
+        metavar="DIR",
+        aliases=("-d",),
+        unset="an fMRIPrep folder under BIDS_DIR/derivatives, else the raw data",
+    )
+    space: str | None = _option(
+        None,
+        "space of the preprocessed images, such as T1w, fsLR or MNI152NLin2009cAsym:res-2",
+        unset="a standard volume space if there is one",
+    )
+    fit_level: tuple[str, ...] = _option(
+        ("session",),
+        "pool the runs of a task within each session, not at all, or over the whole subject",
+        choices=("session", "run", "subject"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputSettings(_Settings):
+    """How images, confounds and events are read."""
+
+    mask: Path | None = _option(
+        None,
+        "image whose non-zero voxels are analysed",
+        kind=Path,
+        metavar="FILE",
+        unset="the derivative's masks, else computed",
+    )
+    confounds: tuple[str, ...] = _option(
+        (),
+        "confound columns, patterns with *, or groups: motion, motion24, outliers, "
+        "non-steady-state, acompcor, none",
+        metavar="NAME",
+        unset="motion non-steady-state outliers",
+    )
+    smoothing_fwhm: float | None = _option(
+        None, "width of Gaussian smoothing in mm", kind=float, metavar="MM", unset="none", above=0
+    )
+    scaling: str = _choice(
+        "scale each voxel to percent of its mean in the run, or keep the units", "percent", "none"
+    )
+    condition_column: str = _option(
+        "trial_type", "events column that names the conditions", metavar="COLUMN"
+    )
+    conditions: tuple[str, ...] = _option(
+        (), "conditions to model; other events are left out", metavar="NAME", unset="all"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings(_Settings):
+    """The model, its estimator and its tests."""
+
+    method: str = _choice("how the curves are estimated", *METHODS)
+    hrf_step: float | None = _option(
+        None,
+        "time between the points of a curve in seconds",
+        kind=float,
+        metavar="SECONDS",
+        unset=f"{DEFAULT_STEP:g}; the TR for ml",
+        above=0,
+    )
+    hrf_length: float | None = _option(
+        None,
+        "last lag of a curve in seconds after the onset",
+        kind=float,
+        metavar="SECONDS",
+        unset=f"{DEFAULT_LENGTH:g}; {SPM_MAP_LENGTH:g} for spm-map",
+        above=0,
+    )
+    hrf_start: float = _option(
+        0.0, "first lag of a curve in seconds; negative is before the onset", metavar="SECONDS"
+    )
+    hrf_ends: str = _choice("fix both ends of a curve at zero, or estimate them", "zero", "free")
+    onset_grid: str = _choice(
+        "interpolate between the points of a curve, or take the nearest", "interpolate", "nearest"
+    )
+    ignore_durations: bool = _option(False, "treat every event as an impulse")
+    drift: str = _choice(
+        "basis of each run's slow drift; none keeps only the mean",
+        *("cosine", "polynomial", "wavelet", "none"),
+    )
+    high_pass_period: float = _option(
+        128.0, "shortest period in seconds that counts as drift", metavar="SECONDS", above=0
+    )
+    drift_order: int | None = _option(
+        None,
+        "degree of the polynomial drift, or number of cosines",
+        kind=int,
+        metavar="N",
+        unset="2 for polynomial; cosines follow --high-pass-period",
+        above=-1,
+    )
+    noise: str = _choice("noise model in time; auto is ARMA(1,1)", "auto", "white", "ar1")
+    run_noise: str = _choice(
+        "one noise variance for all pooled runs, or one for each", "shared", "separate"
+    )
+    ecm_prior: str = _choice(
+        "ecm: a prior variance for each condition, or one for all", "per-condition", "shared"
+    )
+    ecm_drift: str = _choice(
+        "ecm: integrate drift and confounds out, or estimate them as published",
+        *("marginalize", "estimate"),
+    )
+    remove_isolated: int = _option(
+        0, "spm-map: drop active clusters of at most this many voxels", metavar="N", above=-1
+    )
+    contrast: tuple[str, ...] = _option(
+        (), "differences between two conditions to test", metavar="NAME=A-B", unset="none"
+    )
+    fdr_level: float = _option(
+        0.05, "false discovery rate of the stat-active maps", metavar="Q", above=0, below=1
+    )
+    cross_validate: bool = _option(False, "map held-out R² of the method and of the canonical HRF")
+    random_seed: int = _option(0, "seed of every random draw", metavar="N", above=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionSettings(_Settings):
+    """Regions and their single trials."""
+
+    rois: Path | None = _option(
+        None,
+        "label image of regions, named by a .tsv beside it",
+        kind=Path,
+        metavar="FILE",
+        unset="clusters of the activation map",
+    )
+    trial_window: float | None = _option(
+        None,
+        "time after each onset that belongs to its trial in seconds",
+        kind=float,
+        metavar="SECONDS",
+        unset="the shortest time between onsets, at most the curve's length",
+        above=0,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(_Settings):
+    """How the work is run. None of these changes a result."""
+
+    nprocs: int | None = _option(
+        None,
+        "CPU cores to use in all",
+        kind=int,
+        metavar="N",
+        aliases=("--n_cpus",),
+        unset="those allocated to the job",
+        above=0,
+    )
+    omp_nthreads: int | None = _option(
+        None,
+        "threads for one fit",
+        kind=int,
+        metavar="N",
+        unset="the cores shared among the fits that run at once",
+        above=0,
+    )
+    mem_gb: float | None = _option(
+        None,
+        "memory to stay within in GB",
+        kind=float,
+        metavar="GB",
+        unset="90% of that allocated to the job",
+        above=0,
+    )
+    work_dir: Path | None = _option(
+        None,
+        "folder for intermediate files, which are then kept",
+        kind=Path,
+        metavar="DIR",
+        aliases=("-w",),
+        unset="OUTPUT_DIR/.work, emptied as fits finish",
+    )
+    use_plugin: Path | None = _option(
+        None,
+        "YAML or JSON file that names a Nipype plugin and its plugin_args",
+        kind=Path,
+        metavar="FILE",
+        unset="run on this machine",
+    )
+    no_report: bool = _option(False, "write no HTML report")
+    dry_run: bool = _option(False, "check the input and print the plan; write nothing")
+    verbose: bool = _option(
+        False, "also show Nipype's log, and tracebacks of internal faults", aliases=("-v",)
+    )

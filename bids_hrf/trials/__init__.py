@@ -1,0 +1,1 @@
+"""Regions and single trials, on arrays."""

@@ -1,1 +1,44 @@
-"""Measure the haemodynamic response in task fMRI."""
+"""Measure the haemodynamic response in task fMRI.
+
+Names are imported on first use, so that importing the package costs nothing.
+"""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from bids_hrf._version import __version__
+
+# Nipype otherwise asks a server for its latest version whenever it is used.
+os.environ.setdefault("NIPYPE_NO_ET", "1")
+os.environ.setdefault("NO_ET", "1")
+
+_HOMES = {
+    "BidsHrfError": "errors",
+    "HRFResult": "result",
+    "InputError": "errors",
+    "LearnedPrior": "estimators.prior_learning",
+    "ModelSettings": "settings",
+    "NoiseModel": "model.noise",
+    "UsageError": "errors",
+    "analyse_regions": "region_analysis",
+    "canonical_hrf": "model.priors",
+    "curve_shape": "inference.shape",
+    "design_efficiency": "model.diagnostics",
+    "fit_gaussian_trials": "trials.gaussian",
+    "fit_hrf": "fit",
+    "nilearn_hrf_model": "model.nilearn_hrf",
+    "random_effects": "across_fits",
+}
+__all__ = ["__version__"]
+__all__ += _HOMES
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,71 @@
+"""Estimation alone, on arrays: 300 scans x 4 conditions, beside peers in the same run."""
+
+import time
+
+import numpy as np
+from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
+
+from benchmarks.truth import noise, random_events, response, table
+from bids_hrf import ModelSettings, fit_hrf
+from bids_hrf.estimators.ecm_plain import plain_ecm
+from bids_hrf.model.design import build_design
+
+
+def brain(n_voxels, seed=0):
+    """Return data of which every tenth voxel responds, with events and scan times."""
+    rng = np.random.default_rng(seed)
+    times, events = np.arange(300) * 2.0, random_events(rng, 600, "abcd", 30)
+    data = noise(rng, 300, n_voxels)
+    signals = np.column_stack([response(times, events, condition=name) for name in "abcd"])
+    data[:, ::10] += signals @ rng.uniform(0.3, 2, (4, len(data[0, ::10])))
+    return data, events, times
+
+
+def seconds(work, repeats=3):
+    """Return the median time of a call."""
+    taken = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        taken.append(time.perf_counter() - start)
+    return float(np.median(taken))
+
+
+def main():
+    data, events, times = brain(100_000)
+    fir = make_first_level_design_matrix(
+        times, events.assign(duration=2.0), "fir", high_pass=1 / 128, fir_delays=range(15)
+    )
+    design, settings = build_design(events, times), ModelSettings()
+
+    def ours(n_voxels, **options):
+        part = data[:, :n_voxels]
+        return lambda: fit_hrf(part, events, times, noise="white", curves_only=True, **options)
+
+    cases = {
+        "nilearn FIR, AR(1)": (100_000, lambda: run_glm(data, fir.to_numpy(), "ar1"), 3),
+        "eps-map": (100_000, ours(100_000, method="eps-map"), 3),
+        "learned": (100_000, ours(100_000), 3),
+        "ecm, shared prior": (100_000, ours(100_000, method="ecm", ecm_prior="shared"), 3),
+        "ecm, per condition": (60_000, ours(60_000, method="ecm"), 1),
+        "ecm, per condition, one core": (5_000, ours(5_000, method="ecm", threads=1), 3),
+        "ecm, plain iteration": (
+            20,
+            lambda: [plain_ecm([y], design, settings) for y in data.T[:20]],
+            1,
+        ),
+        "gibbs": (4_096, ours(4_096, method="gibbs"), 1),
+        "spm-map": (100_000, ours(100_000, method="spm-map"), 1),
+    }
+    rows = []
+    for name, (n_voxels, work, repeats) in cases.items():
+        taken = seconds(work, repeats)
+        rows.append([name, f"{n_voxels:,}", taken, n_voxels / taken])
+    table(
+        ["method", "voxels", "seconds", "voxels/s", "speed / nilearn's"],
+        [[*row[:3], f"{row[3]:,.1f}", row[3] / rows[0][3]] for row in rows],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""The default method: the shared solver, under a prior learned from the responsive voxels."""
+
+from bids_hrf.arrays import Array
+from bids_hrf.estimators.mixture import MixtureSolver
+from bids_hrf.estimators.posterior import Estimator
+from bids_hrf.estimators.prior_learning import MIN_VOXELS, LearnedPrior, learn_prior
+from bids_hrf.estimators.problem import Problem
+from bids_hrf.notes import Note
+
+
+def learned(
+    problem: Problem, responsive: Array, seed: int = 0, prior: LearnedPrior | None = None
+) -> Estimator:
+    """Return the estimator; with ``prior``, nothing is learned from these data."""
+    notes = []
+    if prior is None and len(responsive) < MIN_VOXELS:
+        notes.append(
+            Note(
+                f"{len(responsive)} voxels respond, and learning a prior takes {MIN_VOXELS}. The "
+                "broad default prior was used.",
+                warning=False,
+            )
+        )
+    used = prior.for_design(problem.design) if prior else learn_prior(problem, responsive, seed)
+    return Estimator(lambda system: MixtureSolver(system, used.components), tuple(notes), used)

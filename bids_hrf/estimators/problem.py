@@ -1,0 +1,186 @@
+"""Walk over the voxels in blocks, with drift, confounds and autocorrelation taken out.
+
+Voxels with the same noise model and slice time share a ``System``. An analysis is a function
+that takes a system, does the work that needs no data, and returns a function of a ``Block``.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from threading import Lock
+from typing import Self
+
+import numpy as np
+
+from bids_hrf.arrays import Array, row_power
+from bids_hrf.model.design import Design
+from bids_hrf.model.noise import NoiseFit, NoiseModel
+from bids_hrf.model.series import Series
+from bids_hrf.threads import map_threads
+
+BLOCK_VOXELS = 512
+BLOCK_VALUES = 2**21  # scans or unknowns x voxels in one block
+
+
+@dataclass(frozen=True)
+class Block:
+    """What a fit needs to know of some voxels; the first axis is always the voxel.
+
+    ``coords @ system.root`` is XᵗJy and ``total`` is yᵗJy. ``whitened`` holds each run's series.
+    """
+
+    voxels: Array
+    coords: Array
+    total: Array
+    usable: Array
+    whitened: list[Array]
+
+
+class System:
+    """The whitened design. ``root`` (at most scans x unknowns) has ``rootᵗ root = XᵗJX``."""
+
+    def __init__(
+        self, design: Design, matrices: list[Array], noise: NoiseModel, run_scales: Array
+    ) -> None:
+        self.design, self.noise, self.run_scales = design, noise, run_scales
+        self.whitened = [
+            noise.whiten(matrix.T).T / scale
+            for matrix, scale in zip(matrices, run_scales, strict=True)
+        ]
+        self.nuisance = [np.linalg.qr(noise.whiten(run.nuisance.T).T)[0] for run in design.runs]
+        basis, self.root = np.linalg.qr(np.vstack(self.cleaned(self.whitened)))
+        parts = np.split(basis, np.cumsum([len(matrix) for matrix in matrices])[:-1])
+        self._projections = [
+            np.hstack(pair) for pair in zip(self.cleaned(parts), self.nuisance, strict=True)
+        ]
+
+    def cleaned(self, runs: list[Array]) -> list[Array]:
+        """Apply J to each run's whitened (scans x columns)."""
+        return [
+            part - basis @ (basis.T @ part) for part, basis in zip(runs, self.nuisance, strict=True)
+        ]
+
+    def block(self, series: Series, voxels: Array) -> Block:
+        """Reduce the voxels' series. Constant or non-finite ones are marked as unusable."""
+        size = len(self.root)
+        coords, total = np.zeros((len(voxels), size)), np.zeros(len(voxels))
+        usable, whitened = np.ones(len(voxels), bool), []
+        for run, projection in enumerate(self._projections):
+            rows = self.noise.whiten(series.rows(run, voxels))
+            if self.run_scales[run] != 1:
+                rows /= self.run_scales[run]
+            projected, power = rows @ projection, row_power(rows)
+            left = power - row_power(projected[:, size:])
+            coords += projected[:, :size]
+            total += left
+            usable &= left > 1e-13 * power
+            whitened.append(rows)
+        coords[~usable], total[~usable] = 0, 1
+        return Block(voxels, coords, total, usable, whitened)
+
+
+BlockValues = dict[str, Array]
+Analysis = Callable[[System], Callable[[Block], BlockValues]]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data, design and noise: all that an estimator or a test works on."""
+
+    series: Series
+    design: Design
+    noise: NoiseFit
+    threads: int = 1
+
+    def take(self, voxels: Array) -> Self:
+        """Return the problem of the chosen voxels."""
+        noise = replace(self.noise, labels=self.noise.labels[voxels])
+        return replace(self, series=self.series.take(voxels), noise=noise)
+
+    def coarse(self, slice_bins: int = 4) -> Self:
+        """Use the commonest noise model and few slice times: learning a prior needs no more."""
+        series, noise = self.series, self.noise
+        order = np.argsort(series.delays[series.slices].mean(axis=1), kind="stable")
+        slices = series.slices.copy()
+        if len(np.unique(slices)) > slice_bins:
+            for part in np.array_split(order, slice_bins):
+                slices[part] = series.slices[part[len(part) // 2]]
+        model = noise.models[np.bincount(noise.labels).argmax()]
+        common = NoiseFit((model,), np.zeros_like(noise.labels), noise.run_scales)
+        return replace(self, series=replace(series, slices=slices), noise=common)
+
+    def reduced(self) -> list[tuple[System, Block]]:
+        """Return every group as one block, for iterating on a few voxels."""
+        systems = [(self.system(voxels[0]), voxels) for voxels in self.groups()]
+        return [
+            (system, replace(system.block(self.series, voxels), whitened=[]))
+            for system, voxels in systems
+        ]
+
+    def groups(self) -> list[Array]:
+        """Return the sets of voxels that share a system, ordered by slice time."""
+        key = self.series.slices * len(self.noise.models) + self.noise.labels
+        order = np.argsort(key, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
+
+    def matrices(self, voxel: int) -> list[Array]:
+        """Return each run's X at one voxel's slice time."""
+        delays = self.series.delays[self.series.slices[voxel]]
+        return [self.design.matrix(run, delay) for run, delay in enumerate(delays)]
+
+    def system(self, voxel: int, matrices: list[Array] | None = None) -> System:
+        """Return the system of one voxel's group."""
+        model = self.noise.models[self.noise.labels[voxel]]
+        return System(self.design, matrices or self.matrices(voxel), model, self.noise.run_scales)
+
+    def run(self, *analyses: Analysis) -> dict[str, Array]:
+        """Apply the analyses to all voxels, in one pass over the data.
+
+        Values are gathered with the voxel as first axis, in single precision if the data are.
+        They are NaN for unusable voxels.
+        """
+        single = all(run.dtype == np.float32 for run in self.series.runs)
+        gathered: dict[str, Array] = {}
+        lock = Lock()
+
+        def store(block: Block, name: str, values: Array) -> None:
+            with lock:
+                if name not in gathered:
+                    shape = (self.series.n_voxels, *values.shape[1:])
+                    gathered[name] = np.empty(shape, np.float32 if single else float)
+            gathered[name][block.voxels] = values
+            gathered[name][block.voxels[~block.usable]] = np.nan
+
+        def work(task: list[list[Array]]) -> None:
+            matrices = self.matrices(task[0][0][0])
+            for blocks in task:
+                system = self.system(blocks[0][0], matrices)
+                steps = [analysis(system) for analysis in analyses]
+                for voxels in blocks:
+                    block = system.block(self.series, voxels)
+                    for step in steps:
+                        for name, values in step(block).items():
+                            store(block, name, values)
+
+        map_threads(work, self._tasks(), self.threads)
+        return gathered
+
+    def _tasks(self) -> Iterator[list[list[Array]]]:
+        """Share out the blocks. A task is a list of groups of one slice time, each in blocks.
+
+        The blocks do not depend on the number of threads, so neither do the results.
+        """
+        widest = max(self.design.n_scans, 4 * self.design.n_unknowns)
+        size = int(np.clip(BLOCK_VALUES // widest, 64, BLOCK_VOXELS))
+        share = -(-self.series.n_voxels // (size * self.threads * min(self.threads, 4)))
+        task: list[list[Array]] = []
+        for group in self.groups():
+            blocks = [group[start : start + size] for start in range(0, len(group), size)]
+            for start in range(0, len(blocks), share):
+                if task and (
+                    self.series.slices[task[0][0][0]] != self.series.slices[group[0]]
+                    or sum(map(len, task)) >= share / 2
+                ):
+                    yield task
+                    task = []
+                task.append(blocks[start : start + share])
+        yield task

@@ -1,0 +1,148 @@
+"""The shared solver: XᵗJX diagonalised against a prior, once for each system.
+
+With ``h ~ N(0, σ² C / w)``, eigenvalues λ and a voxel's scores z, the posterior mean is
+``modes @ (z / (λ + w))``, and the marginal likelihood at any weight ``w`` (Marrelec's ε²) is a
+sum over λ. Whole blocks of voxels then need only matrix products.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bids_hrf.arrays import Array, row_power
+from bids_hrf.model.lags import LagGrid
+
+SMALLEST_WEIGHT = 1e-12  # relative to the largest eigenvalue, as are the two below
+LARGEST_WEIGHT = 1e5
+_NEGLIGIBLE = 1e-14
+_LOG_STEP = 0.4
+
+
+class Spectrum:
+    """The decomposition for ``C = (A Aᵗ) ⊗ (T Tᵗ)``: ``T`` over lags, ``A`` over conditions."""
+
+    def __init__(
+        self, root: Array, grid: LagGrid, lag_root: Array, condition_root: Array | None = None
+    ) -> None:
+        self.grid, self.lag_root = grid, lag_root
+        self.n_conditions = root.shape[1] // len(lag_root)
+        self._independent = condition_root is None
+        self.condition_root = (
+            np.eye(self.n_conditions) if condition_root is None else condition_root
+        )
+        scaled = self._times_prior(root, lag_root, self.condition_root)
+        if scaled.shape[1] <= scaled.shape[0]:
+            values, vectors = np.linalg.eigh(scaled.T @ scaled)
+            seen = values > _NEGLIGIBLE * values[-1]
+            self.values, self.vectors = values[seen], vectors[:, seen]
+            self.projection = scaled @ self.vectors
+        else:  # more unknowns than scans: decompose the smaller side
+            values, vectors = np.linalg.eigh(scaled @ scaled.T)
+            seen = values > 100 * _NEGLIGIBLE * values[-1]
+            self.values = values[seen]
+            self.projection = vectors[:, seen] * np.sqrt(self.values)
+            self.vectors = scaled.T @ vectors[:, seen] / np.sqrt(self.values)
+        self.largest = float(self.values.max(initial=0)) or 1.0
+        self.complete = len(self.values) == scaled.shape[1]
+
+    def _times_prior(self, rows: Array, lag_root: Array, condition_root: Array) -> Array:
+        size = lag_root.shape[1] * self.n_conditions
+        scaled = (rows.reshape(-1, len(lag_root)) @ lag_root).reshape(len(rows), size)
+        if self._independent:
+            return scaled
+        by_condition = scaled.reshape(len(rows), self.n_conditions, lag_root.shape[1])
+        return (condition_root.T @ by_condition).reshape(len(rows), size)
+
+    @cached_property
+    def modes(self) -> Array:
+        """The curves that the scores weigh (scores x unknowns)."""
+        return self._times_prior(self.vectors.T, self.lag_root.T, self.condition_root.T)
+
+    @cached_property
+    def readout(self) -> Array:
+        """Each mode's values and slopes (scores x conditions * readouts)."""
+        by_condition = self.modes.reshape(len(self.values), self.n_conditions, self.grid.n_free)
+        return self.grid.readout(by_condition).reshape(len(self.values), len(self.prior_variance))
+
+    @cached_property
+    def prior_variance(self) -> Array:
+        """The variance of each readout under C."""
+        over_lags = row_power(self.grid.readout(self.lag_root.T).T)
+        return np.outer(row_power(self.condition_root), over_lags).ravel()
+
+    @cached_property
+    def variance_terms(self) -> Array:
+        """Rows that ``1 / (λ + w)`` weighs; the last, for ``1 / w``, is what no scan can see."""
+        seen = self.readout**2
+        unseen = np.maximum(self.prior_variance - seen.sum(axis=0), 0) * (not self.complete)
+        return np.vstack([seen, unseen])
+
+    def scores(self, coords: Array) -> Array:
+        """Return z (voxels x eigenvalues)."""
+        return coords @ self.projection
+
+    def gains(self, weights: Array) -> Array:
+        """Return ``1 / (λ + w)`` (weights x eigenvalues)."""
+        return 1 / (self.values + weights[:, None])
+
+    def variance(self, weights: Array) -> Array:
+        """Return the posterior variance of each readout, in units of σ² (weights x readouts)."""
+        return (1 / (np.append(self.values, 0) + weights[:, None])) @ self.variance_terms
+
+    def log_determinant(self, weights: Array) -> Array:
+        """Return ``log det(I + X C Xᵗ / w)`` for each weight."""
+        return np.log1p(self.values / weights[:, None]).sum(axis=1)
+
+
+def penalised_residual(total: Array, explained: Array) -> Array:
+    """Return ``|y - X h|² + w hᵗC⁻¹h`` at its minimum, kept above the rounding error."""
+    return np.maximum(total - explained, 1e-13 * total)
+
+
+def weight_search(
+    spectrum: Spectrum, count: int, log_prior: Callable[[Array], Array], dof: int
+) -> Callable[[Array, Array], Array]:
+    """Return a function of (scores², total) that gives each voxel's most probable weight.
+
+    It maximises ``log_prior(w) - count / 2 * log(residual)`` on a grid, then between its points.
+    A design with as many unknowns as ``dof`` can interpolate the data, and the density may then
+    grow without bound as ``w`` tends to 0. There, the best mode away from 0 is taken.
+    """
+    logs = np.arange(np.log(SMALLEST_WEIGHT), np.log(LARGEST_WEIGHT), _LOG_STEP)
+    weights = spectrum.largest * np.exp(logs)
+    gains = spectrum.gains(weights)
+    saturated = len(spectrum.values) >= dof - 1
+    if saturated:
+        enough = dof - gains @ spectrum.values >= 1
+        weights, gains = weights[enough], gains[enough]
+    offsets = log_prior(weights)
+
+    def search(squares: Array, total: Array) -> Array:
+        density = np.log(penalised_residual(total[:, None], squares @ gains.T))
+        density *= -0.5 * count
+        density += offsets
+        if saturated:
+            falling = np.logical_and.accumulate(np.diff(density) < 0, axis=1)
+            falling &= ~falling[:, -1:]
+            best = np.where(falling, -np.inf, density[:, :-1]).argmax(axis=1)
+        else:
+            best = density.argmax(axis=1)
+        return weights[0] * np.exp(_LOG_STEP * _refined_peak(density, best))
+
+    return search
+
+
+def _refined_peak(values: Array, best: Array) -> Array:
+    """Return the position of each row's peak, from the quartic through five points around it."""
+    centre = np.clip(best, 2, values.shape[1] - 3)
+    around = np.take_along_axis(values, centre[:, None] + np.arange(-2, 3), axis=1)
+    _, linear, square, cubic, quartic = (
+        np.linalg.inv(np.vander(np.arange(-2, 3), 5, True)) @ around.T
+    )
+    x = np.zeros(len(values))
+    for _ in range(3):
+        slope = linear + x * (2 * square + x * (3 * cubic + 4 * x * quartic))
+        bend = 2 * square + x * (6 * cubic + 12 * x * quartic)
+        x = np.clip(x - slope / np.minimum(bend, -1e-12), -1, 1)
+    return np.where(centre == best, centre + x, best)

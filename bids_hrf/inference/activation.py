@@ -1,0 +1,148 @@
+"""Calibrated tests of "no response", and unshrunken summaries for the group level.
+
+Every condition is fitted without a penalty on the leading modes of the broad prior, so a silent
+condition borrows nothing from an active one. The tested effect is then weighted by that prior,
+at a weight that the design alone fixes. The statistic is a ratio of independent quadratic forms,
+and has a known distribution. Nothing here depends on the method that estimates the curves.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_hrf.arrays import Array, row_power
+from bids_hrf.estimators.problem import Block, BlockValues, Problem, System
+from bids_hrf.estimators.spectrum import penalised_residual
+from bids_hrf.inference.tails import RatioTail, fdr_discoveries
+from bids_hrf.model.contrasts import Contrast, omnibus_name
+from bids_hrf.model.design import MIN_DOF
+from bids_hrf.model.noise_fit import affordable_modes
+from bids_hrf.model.priors import broad_modes
+
+WEIGHT = 0.1  # of the largest eigenvalue
+SUMMARY_MODES = 3
+RESPONSIVE_FDR = 0.05  # of the voxels that priors are learned from
+_SINGULAR = 1e-7
+
+
+@dataclass(frozen=True)
+class Activation:
+    """z (tests x voxels) of each condition, all together, and each contrast, in that order.
+
+    ``summary`` (conditions x modes x voxels) holds unbiased coefficients of the leading modes,
+    and ``summary_variance`` (conditions x modes) their typical sampling variance. What the
+    design cannot determine is NaN.
+    """
+
+    names: tuple[str, ...]
+    z: Array
+    summary: Array
+    summary_variance: Array
+
+    @property
+    def omnibus(self) -> Array:
+        """z of all conditions together."""
+        return self.z[len(self.summary)]
+
+    def rates(self, level: float = RESPONSIVE_FDR) -> Array:
+        """Return the share of voxels that respond to each condition."""
+        return np.array([fdr_discoveries(z, level).mean() for z in self.z[: len(self.summary)]])
+
+    def responsive(self, level: float = RESPONSIVE_FDR) -> Array:
+        """Return the voxels that respond to all conditions together, or clearly to any one."""
+        found = fdr_discoveries(self.omnibus, level)
+        for z in self.z[: len(self.summary)]:
+            found |= fdr_discoveries(z, level / len(self.summary))
+        return np.flatnonzero(found)
+
+
+def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activation:
+    """Test every voxel."""
+    design = problem.design
+    each = np.eye(len(design.conditions))
+    differences = [each[design.index(c.plus)] - each[design.index(c.minus)] for c in contrasts]
+    values = problem.run(lambda system: _prepare(system, np.array([*each, *differences])))
+    names = (*design.conditions, omnibus_name(design.conditions), *(c.name for c in contrasts))
+    typical = np.sort(values["variance"][:: 1 + len(values["z"]) // 2_000], axis=0)
+    middle = np.maximum(np.isfinite(typical).sum(axis=0, keepdims=True) - 1, 0) // 2
+    variance = np.take_along_axis(typical, middle, axis=0)[0]
+    return Activation(names, values["z"].T, values["summary"].transpose(1, 2, 0), variance)
+
+
+class _ModeFit:
+    """The unpenalised fit of ``n_modes`` shapes to every condition, by singular values."""
+
+    def __init__(self, system: System, n_modes: int) -> None:
+        modes, variances = broad_modes(system.design.grid)
+        self.sd = np.sqrt(variances[:n_modes])
+        self.shape = (len(system.design.conditions), len(self.sd))
+        regressors = system.root.reshape(-1, len(modes)) @ modes[:, :n_modes]
+        regressors = regressors.reshape(len(system.root), -1)
+        left, values, right = np.linalg.svd(regressors, full_matrices=False)
+        # Measured against the design before cleaning, so that a design lost in the drift is seen.
+        seen = values > _SINGULAR * max(np.abs(part).max() for part in system.whitened)
+        self.basis, self.values = left[:, seen], values[seen]
+        self.right = right[seen].reshape(-1, *self.shape)
+        self.dof = system.design.dof - int(seen.sum())
+
+    def tested(self, contrast: Array) -> tuple[Array, Array]:
+        """Return the directions (in ``basis``) that only this contrast explains, and its signal."""
+        rows = contrast / np.linalg.norm(contrast) @ self.right
+        share, directions = np.linalg.eigh(rows.T @ rows)
+        estimable = directions[:, share > 1 - 1e-9]
+        own = np.linalg.qr(rows @ estimable / self.values[:, None])[0]
+        return own, own.T @ (rows * self.values[:, None] * self.sd)
+
+    def all_tested(self) -> tuple[Array, Array]:
+        """Return the same for all conditions together."""
+        signal = self.right * self.sd * self.values[:, None, None]
+        return np.eye(len(signal)), signal.reshape(len(signal), self.shape[0] * self.shape[1])
+
+    def summary_weights(self) -> Array:
+        """Return the weights (directions x conditions x modes) of the leading coefficients."""
+        leading = self.right[:, :, :SUMMARY_MODES]
+        estimable = (leading**2).sum(axis=0) > 1 - 1e-9
+        weights = np.full((max(len(leading), 1), self.shape[0], SUMMARY_MODES), np.nan)
+        weights[: len(leading), :, : leading.shape[2]] = np.where(
+            estimable, leading / self.values[:, None, None], np.nan
+        )
+        return weights
+
+
+def _fullest_fit(system: System) -> _ModeFit:
+    """Use all the modes that the run affords, but none that makes a condition untestable.
+
+    In a periodic design, enough modes of one condition can stand in for all of another.
+    """
+    most = affordable_modes(system.design)
+    fit = _ModeFit(system, most)
+    if len(fit.values) == fit.shape[0] * most:
+        return fit
+    fits = [_ModeFit(system, n) for n in range(most - 1, min(most, SUMMARY_MODES) - 1, -1)]
+    return max([fit, *fits], key=lambda fit: np.isfinite(fit.summary_weights()[0]).sum())
+
+
+def _prepare(system: System, contrasts: Array) -> Callable[[Block], BlockValues]:
+    fit = _fullest_fit(system)
+    spaces = [fit.tested(contrast) for contrast in contrasts]
+    spaces.insert(fit.shape[0], fit.all_tested())
+    tests = {}
+    for index, (directions, signal) in enumerate(spaces):
+        if directions.size and fit.dof >= MIN_DOF:
+            strength, vectors = np.linalg.eigh(signal @ signal.T)
+            weights = np.maximum(strength, 0) / (np.maximum(strength, 0) + WEIGHT * strength[-1])
+            tests[index] = (directions @ vectors * np.sqrt(weights), RatioTail(weights, fit.dof))
+    summary = fit.summary_weights()
+    spread = (summary**2).sum(axis=0)
+
+    def test(block: Block) -> BlockValues:
+        fitted = block.coords @ fit.basis
+        noise = penalised_residual(block.total, row_power(fitted)) / max(fit.dof, 1)
+        z = np.full((len(noise), len(spaces)), np.nan)
+        for index, (projection, tail) in tests.items():
+            z[:, index] = tail.z(row_power(fitted @ projection) / noise)
+        coefficients = np.tensordot(fitted if fitted.size else noise[:, None], summary, 1)
+        return {"z": z, "summary": coefficients, "variance": noise[:, None, None] * spread}
+
+    return test

@@ -1,0 +1,110 @@
+"""Marrelec's deviance of a given curve (eq. 10), as published.
+
+It is taken under the paper's own model, whatever method estimates the curves; for ``ml`` that
+is the paper's model without a prior, and the deviance is the FIR F test. Under the prior its
+nominal tail is far too conservative: threshold ``stat-z`` instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from bids_hrf.arrays import Array, row_power
+from bids_hrf.errors import InputError
+from bids_hrf.estimators.eps_map import EpsMap
+from bids_hrf.estimators.ml import identified
+from bids_hrf.estimators.problem import Block, BlockValues, Problem, System
+from bids_hrf.inference.tails import log_f_tail
+from bids_hrf.model.design import Design
+from bids_hrf.model.priors import smoothness_root
+
+_LOG_STEP = 0.25
+
+
+@dataclass(frozen=True)
+class Deviance:
+    """ρ(h₀), and q0 = -log10 of its nominal tail: (conditions + 1) x voxels, all together last."""
+
+    deviance: Array
+    q0: Array
+
+
+def deviance(problem: Problem, curve: Array | None = None, *, smooth: bool = True) -> Deviance:
+    """Test the curves against ``curve``: (lags) or (conditions x lags), by default zero."""
+    null = _null_curves(problem.design, curve)
+    make = _smooth_deviance if smooth else _plain_deviance
+    values = problem.run(lambda system: make(system, null))
+    return Deviance(values["deviance"].T, values["q0"].T)
+
+
+def _null_curves(design: Design, curve: Array | None) -> Array:
+    shape = (len(design.conditions), len(design.grid.lags))
+    curve = np.zeros(shape) if curve is None else np.asarray(curve, float)
+    if curve.shape not in (shape, shape[1:]) or not np.isfinite(curve).all():
+        raise InputError(
+            f"The curve to test has shape {curve.shape}. It needs a finite value at each of the "
+            f"{shape[1]} lags, for all conditions or for each of the {shape[0]}."
+        )
+    return np.broadcast_to(curve, shape)[:, design.grid.free]
+
+
+def _with_tail(forms: Array, scale: Array, design: Design, dof: int) -> BlockValues:
+    """The F distribution applies to ρ divided by the number of unknowns tested."""
+    rho = np.maximum(forms, 0) / scale[:, None]
+    sizes = np.array([design.grid.n_free] * len(design.conditions) + [design.n_unknowns])
+    return {"deviance": rho, "q0": -log_f_tail(rho / sizes, sizes, dof) / np.log(10)}
+
+
+def _forms(difference: Array, precision: Array) -> Array:
+    """Return dᵗ P d (voxels x conditions) for d of (conditions x voxels x lags)."""
+    return np.einsum("cvk,cvk->vc", difference @ precision, difference)
+
+
+def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValues]:
+    design, model = system.design, EpsMap(system)
+    spectrum, root = model.spectrum, smoothness_root(design.grid)
+    # Work with second differences, for which the prior is the identity.
+    unmix = np.linalg.inv(root).T
+    vectors = spectrum.vectors.reshape(len(null), len(root), -1)
+    unseen = (np.eye(len(root)) - vectors @ vectors.mT) * (not spectrum.complete)
+    null_fit = system.root @ null.ravel()
+
+    @cache
+    def precision(level: int) -> Array:
+        weight = np.exp(level * _LOG_STEP)
+        return np.linalg.inv((vectors / (spectrum.values + weight)) @ vectors.mT + unseen / weight)
+
+    def test(block: Block) -> BlockValues:
+        fit = model.fit(block)
+        difference = (fit.mean.reshape(-1, *null.shape) - null).transpose(1, 0, 2) @ unmix
+        forms = np.empty((len(fit.weight), len(null) + 1))
+        # A condition's precision is nearly linear in the weight: interpolate between levels.
+        levels = np.floor(np.log(fit.weight) / _LOG_STEP).astype(int)
+        share = (fit.weight / np.exp(levels * _LOG_STEP) - 1)[:, None] / np.expm1(_LOG_STEP)
+        for level in np.unique(levels).tolist():
+            rows = np.flatnonzero(levels == level)
+            part = difference[:, rows]
+            low, high = _forms(part, precision(level)), _forms(part, precision(level + 1))
+            forms[rows, :-1] = low + share[rows] * (high - low)
+        forms[:, -1] = fit.explained + null_fit @ null_fit - 2 * block.coords @ null_fit
+        forms[:, -1] += fit.weight * ((null @ unmix) ** 2).sum()
+        return _with_tail(forms, fit.scale, design, model.dof)
+
+    return test
+
+
+def _plain_deviance(system: System, null: Array) -> Callable[[Block], BlockValues]:
+    fit = identified(system)
+    vectors = fit.spectrum.vectors.reshape(*null.shape, -1)
+    precision = np.linalg.inv((vectors * fit.gains) @ vectors.mT)
+
+    def test(block: Block) -> BlockValues:
+        posterior = fit.solve(block)
+        difference = posterior.mean - null.ravel()
+        each = _forms(difference.reshape(-1, *null.shape).transpose(1, 0, 2), precision)
+        forms = np.column_stack([each, row_power(difference @ system.root.T)])
+        return _with_tail(forms, posterior.noise_variance, system.design, fit.dof)
+
+    return test

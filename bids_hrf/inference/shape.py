@@ -1,0 +1,119 @@
+"""The shape of a curve's main lobe, read from the cubic spline through its points."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from bids_hrf.arrays import Array
+
+ONSET_LEVEL = 0.1  # of the height
+
+
+@lru_cache(maxsize=8)
+def _bends(n_lags: int) -> Array:
+    """The matrix that turns values into a natural spline's second derivatives, in steps."""
+    inner = n_lags - 2
+    system = 4 * np.eye(inner) + np.eye(inner, k=1) + np.eye(inner, k=-1)
+    matrix = np.pad(
+        np.linalg.solve(system, 6 * np.diff(np.eye(n_lags), 2, axis=0)), ((1, 1), (0, 0))
+    )
+    return np.where(np.abs(matrix) < 1e-15, 0, matrix).T
+
+
+class _Spline:
+    """Splines through the rows of ``values``; positions are counted in steps."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.bends = values @ _bends(values.shape[1]).astype(values.dtype)
+        self.rows = np.arange(len(values)) * values.shape[1]
+        self.last = values.shape[1] - 1
+
+    def at(self, index: Array, table: Array | None = None) -> Array:
+        return (self.values if table is None else table).take(self.rows + index)
+
+    def piece(self, left: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the cubic's coefficients between ``left`` and the next point."""
+        start, low, high = self.at(left), self.at(left, self.bends), self.at(left + 1, self.bends)
+        return start, self.at(left + 1) - start - (2 * low + high) / 6, low / 2, (high - low) / 6
+
+    def extreme(self, index: Array, sign: int) -> tuple[Array, Array, Array]:
+        """Return position, value and curvature of the peak (or trough) beside a grid point."""
+        inner = np.clip(index, 1, self.last - 1)
+        left = np.where(sign * self.piece(inner)[1] > 0, inner, inner - 1)
+        a, b, c, d = self.piece(left)
+        x = np.clip(b / (sign * np.sqrt(np.maximum(c * c - 3 * b * d, 0)) - c), 0, 1)
+        x = np.nan_to_num(x)
+        at_end = index != inner
+        value = np.where(at_end, self.at(index), a + x * (b + x * (c + x * d)))
+        return np.where(at_end, np.nan, left + x), value, 2 * c + 6 * d * x
+
+    def crossing(self, left: Array, found: Array, level: Array) -> Array:
+        """Return where the spline passes ``level`` between ``left`` and the next point."""
+        a, b, c, d = self.piece(np.clip(left, 0, self.last - 1))
+        x = np.clip((level - a) / (b + c + d), 0, 1)
+        for _ in range(2):
+            excess = a + x * (b + x * (c + x * d)) - level
+            x = np.clip(x - excess / (b + x * (2 * c + 3 * d * x)), 0, 1)
+        return np.where(found, left + x, np.nan)
+
+    def rise(self, before: Array, level: Array) -> Array:
+        below = ((self.values < level[:, None]) & before)[:, ::-1]
+        left = self.last - below.argmax(axis=1)
+        return self.crossing(left, self.at(left, before) & (self.at(left) < level), level)
+
+    def fall(self, after: Array, level: Array) -> Array:
+        right = ((self.values < level[:, None]) & after).argmax(axis=1)
+        return self.crossing(right - 1, right > 0, level)
+
+
+def curve_shape(
+    curves: Array, lags: Array, sd: Array | None = None, slope_sd: Array | None = None
+) -> dict[str, Array]:
+    """Describe curves (... x lags) on an even grid; what is undefined is NaN.
+
+    The main lobe is the largest of either sign. ``height`` is signed; ``ttp`` is the time of the
+    peak; ``fwhm`` the width at half height; ``onset`` the last time before the peak at a tenth
+    of the height; ``undershoot`` the signed extreme of the opposite lobe after the peak, or 0.
+    Given the sd of each point and of each step's slope, ``heightsd`` and ``ttpsd`` are added.
+
+    >>> lags = np.arange(13.0)
+    >>> shape = curve_shape(-2 * np.exp(-((lags - 5.3) ** 2) / 8), lags)
+    >>> [round(float(shape[name]), 1) for name in ("height", "ttp", "fwhm")]
+    [-2.0, 5.3, 4.7]
+    """
+    curves = np.asarray(curves, np.result_type(curves, np.float32))
+    flat, step = curves.reshape(-1, len(lags)), float(lags[1] - lags[0])
+    peak = np.abs(flat).argmax(axis=1)
+    sign = np.sign(flat[np.arange(len(flat)), peak])
+    spline = _Spline(np.multiply(flat, sign[:, None], order="C"))
+    before, after = np.arange(len(lags)) < peak[:, None], np.arange(len(lags)) > peak[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        position, height, bend = spline.extreme(peak, 1)
+        trough = (spline.values * after).argmin(axis=1)
+        dips = spline.at(trough, after) & (spline.at(trough) < 0)
+        shape = {
+            "height": sign * height,
+            "ttp": lags[0] + step * position,
+            "fwhm": step * (spline.fall(after, height / 2) - spline.rise(before, height / 2)),
+            "onset": lags[0] + step * spline.rise(before, ONSET_LEVEL * height),
+            "undershoot": np.where(dips, sign * spline.extreme(trough, -1)[1], 0),
+        }
+        if sd is not None and slope_sd is not None:
+            shape["heightsd"] = _between(sd, np.where(np.isnan(position), peak, position))
+            # The peak moves by the error of the slope there, over the curvature (delta method).
+            error = _between(slope_sd, position - 0.5) * step**2 / np.abs(bend)
+            shape["ttpsd"] = np.minimum(error, lags[-1] - lags[0])
+    for name in shape.keys() - {"height", "heightsd"}:
+        shape[name][~(height > 0)] = np.nan
+    return {name: values.reshape(curves.shape[:-1]) for name, values in shape.items()}
+
+
+def _between(values: Array, position: Array) -> Array:
+    """Interpolate each row linearly."""
+    values = values.reshape(len(position), -1)
+    position = np.clip(position, 0, values.shape[1] - 1)
+    left = np.minimum(np.nan_to_num(position).astype(int), values.shape[1] - 2)
+    rows = np.arange(len(values))
+    low = values[rows, left]
+    return low + (position - left) * (values[rows, left + 1] - low)

@@ -1,0 +1,94 @@
+"""Tail probabilities in log space, so that they never saturate."""
+
+import numpy as np
+from scipy import special
+
+from bids_hrf.arrays import Array
+
+_TINY = 1e-280
+
+
+def log_f_tail(statistic: Array, numerator_dof: Array | float, dof: Array | float) -> Array:
+    """Return the natural log of P(F > statistic).
+
+    >>> float(np.exp(log_f_tail(np.array([1.0]), 10, 10))[0].round(6))
+    0.5
+    """
+    statistic = np.asarray(statistic, float)
+    a, b, odds = np.broadcast_arrays(dof / 2, numerator_dof / 2, statistic * numerator_dof / dof)
+    small = statistic < 1  # the other tail is the one that has digits to lose
+    tail = special.betainc(
+        np.where(small, b, a), np.where(small, a, b), np.where(small, odds, 1) / (1 + odds)
+    )
+    with np.errstate(divide="ignore"):
+        logs = np.where(small, np.log1p(-tail), np.log(tail))
+    far = ~small & (tail < _TINY)
+    logs[far] = _log_beta_far(a[far], b[far], 1 / (1 + odds[far]))
+    return logs
+
+
+def _log_beta_far(a: Array, b: Array, x: Array) -> Array:
+    """Log of the incomplete beta function far below its mean, by its hypergeometric series."""
+    term, total = np.ones_like(x), np.ones_like(x)
+    for n in range(2_000):
+        term = term * x * (a + b + n) / (a + 1 + n)
+        total += term
+        if not (term > 1e-12 * total).any():
+            break
+    return a * np.log(x) + b * np.log1p(-x) - np.log(a) - special.betaln(a, b) + np.log(total)
+
+
+def z_of_log_tail(log_tail: Array) -> Array:
+    """Return the finite z whose upper normal tail has this log."""
+    return -special.ndtri_exp(np.minimum(log_tail, -1e-15))
+
+
+class RatioTail:
+    """z for ``Σ weights[j] χ²₁ / (χ²_dof / dof)``, by a saddlepoint approximation.
+
+    The ratio exceeds ``t`` when ``Σ weights[j] χ²₁ - t χ²_dof / dof`` exceeds 0. Given the
+    saddlepoint, ``t`` has a closed form, so a table of ``t`` and Barndorff-Nielsen's r* needs no
+    solving. r* is itself the z, so nothing underflows.
+    """
+
+    def __init__(self, weights: Array, dof: float) -> None:
+        scaled = weights / weights.max()
+        limit = self._limit(scaled, dof)
+        steps = np.r_[-np.geomspace(12, 0.02, 60), np.geomspace(0.02, 24, 240)]
+        points = -limit * np.expm1(-steps)
+        parts = 2 * points[:, None] * scaled
+        mean = (parts / (1 - parts)).sum(axis=1)
+        other = mean / (dof - mean)  # 2 s t / dof
+        exponent = np.log1p(-parts).sum(axis=1) + dof * np.log1p(other)
+        signed_root = np.sign(points) * np.sqrt(exponent)
+        bend = ((parts / (1 - parts)) ** 2).sum(axis=1) + dof * (other / (1 + other)) ** 2
+        self._z = signed_root + np.log(np.sqrt(bend / 2) / np.abs(signed_root)) / signed_root
+        self._log_ratio = np.log(other * dof / (2 * points) * weights.max())
+        self._dof = dof
+
+    @staticmethod
+    def _limit(weights: Array, dof: float) -> float:
+        """Return the saddlepoint of an infinite ratio, by Newton's method from above."""
+        point = dof / (2 * (1 + dof))
+        for _ in range(100):
+            gains = 1 / (1 - 2 * point * weights)
+            excess = (gains - 1).sum() - dof
+            if abs(excess) < 1e-12 * dof:
+                break
+            point -= excess / (2 * weights @ gains**2)
+        return point
+
+    def z(self, ratio: Array) -> Array:
+        """Return z. Past the table, the tail falls as ``ratio ** (-dof / 2)``."""
+        logs = np.log(np.maximum(ratio, 1e-300))
+        z = np.interp(logs, self._log_ratio, self._z)
+        beyond = np.maximum(logs - self._log_ratio[-1], 0)
+        return np.sign(z) * np.sqrt(z**2 + self._dof * beyond)
+
+
+def fdr_discoveries(z: Array, level: float) -> Array:
+    """Return which of the z pass Benjamini and Hochberg's procedure; NaN is not counted."""
+    ordered = np.sort(z[z > -special.ndtri(level)])[::-1].astype(float)
+    ranks = np.arange(1, len(ordered) + 1)
+    passing = ordered[special.ndtr(-ordered) * np.isfinite(z).sum() <= level * ranks]
+    return z >= passing.min(initial=np.inf)

@@ -1,0 +1,135 @@
+"""What a design can and cannot measure, before any data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_hrf.arrays import Array
+from bids_hrf.model.design import Design, build_design
+from bids_hrf.model.noise import NoiseModel
+from bids_hrf.model.priors import canonical_hrf
+from bids_hrf.notes import Note, name_some
+from bids_hrf.settings import ModelSettings
+
+MAX_INFLATION = 100.0  # of a condition's variance by the others, before a warning
+TILED = 0.95
+
+
+@dataclass(frozen=True)
+class Efficiency:
+    """One value for each condition, for noise of unit variance; 0 where it cannot be estimated.
+
+    ``estimation`` is 1 over the summed variance of the unregularised curve's points (Dale 1999),
+    and ``detection`` 1 over the variance of the canonical HRF's amplitude.
+    """
+
+    conditions: tuple[str, ...]
+    estimation: Array
+    detection: Array
+
+
+def design_efficiency(
+    events: Any,
+    scan_times: Any,
+    confounds: Any = None,
+    *,
+    autocorrelation: float = 0.0,
+    **options: Any,
+) -> Efficiency:
+    """Rate an events table (or a list of them) before scanning, under AR(1) noise.
+
+    ``options`` are those of ``fit_hrf``. Compare designs only on the same ``hrf_step``.
+    """
+    design = build_design(events, scan_times, confounds, ModelSettings(**options))
+    return efficiency_of(design, NoiseModel.ar1(autocorrelation))
+
+
+def efficiency_of(design: Design, noise: NoiseModel | None = None) -> Efficiency:
+    """Rate a design that is already built."""
+    matrix = _cleaned(design, noise or NoiseModel())
+    shape = (len(design.conditions), design.grid.n_free)
+    estimation = np.zeros(shape[0])
+    if design.n_unknowns <= design.dof:
+        estimation = 1 / _variances(matrix).reshape(shape).sum(axis=1)
+    detection = 1 / _variances(_canonical(design, matrix))
+    return Efficiency(design.conditions, estimation, detection)
+
+
+def _cleaned(design: Design, noise: NoiseModel) -> Array:
+    parts = []
+    for index, run in enumerate(design.runs):
+        matrix = noise.whiten(design.matrix(index).T).T
+        basis = np.linalg.qr(noise.whiten(run.nuisance.T).T)[0]
+        parts.append(matrix - basis @ (basis.T @ matrix))
+    return np.vstack(parts)
+
+
+def _canonical(design: Design, matrix: Array) -> Array:
+    shape = canonical_hrf(design.grid.lags[design.grid.free])
+    return matrix.reshape(len(matrix), -1, len(shape)) @ shape
+
+
+def _variances(matrix: Array) -> Array:
+    """Return each coefficient's least-squares variance; infinite where it is not determined."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    seen = values > 1e-11 * max(values[-1], 1e-6)
+    variances = vectors[:, seen] ** 2 @ (1 / values[seen])
+    return np.where((vectors[:, ~seen] ** 2).sum(axis=1) > 1e-6, np.inf, variances)
+
+
+def design_notes(design: Design) -> list[Note]:
+    """Warn of conditions that cannot be told apart, that tile the runs, or that are periodic."""
+    names, notes = np.array(design.conditions, object), []
+    shape = canonical_hrf(design.grid.lags[design.grid.free])[:, None]
+    raw = [design.regressors(shape, run)[:, :, 0] for run in range(len(design.runs))]
+    cleaned = np.vstack([run.cleaned(x) for run, x in zip(design.runs, raw, strict=True)])
+    with np.errstate(invalid="ignore"):
+        inflation = (
+            _variances(cleaned) * np.vstack([x - x.mean(0) for x in raw]).var(0) * len(cleaned)
+        )
+    if (unclear := names[~(inflation < MAX_INFLATION)]).size:
+        notes.append(
+            Note(
+                f"The responses to {name_some(unclear)} cannot be told apart from each other, or "
+                "from drift and confounds. Their curves rest on the prior and their own tests have "
+                "little or no power; merge them, or leave one out with --conditions."
+            )
+        )
+    if all(_covered(design, run) > TILED for run in range(len(design.runs))):
+        notes.append(
+            Note(
+                f"Events of {name_some(names)} tile the whole run, so there is no baseline and "
+                "only differences between conditions are well measured. Leave a rest condition "
+                "out with --conditions."
+            )
+        )
+    length = design.grid.lags[-1] - design.grid.lags[0]
+    periods = {name: _period(design, name) for name in design.conditions}
+    if short := {name: period for name, period in periods.items() if 0 < period < length - 1e-6}:
+        notes.append(
+            Note(
+                f"Events of {name_some(short)} repeat every {min(short.values()):.3g} s, sooner "
+                f"than the {length:g} s curve ends. Lags one period apart cannot be told apart, so "
+                "the prior decides between them; consider a shorter --hrf-length."
+            )
+        )
+    return notes
+
+
+def _covered(design: Design, index: int) -> float:
+    """Return the share of a run's time that lies within some event."""
+    run = design.runs[index]
+    order = np.argsort(run.events.onset)
+    start = np.clip(run.events.onset[order], run.times[0], run.times[-1])
+    end = np.clip((run.events.onset + run.events.duration)[order], run.times[0], run.times[-1])
+    reached = np.maximum.accumulate(np.r_[run.times[0], end])
+    return float((reached[1:] - np.maximum(start, reached[:-1])).sum() / np.ptp(run.times))
+
+
+def _period(design: Design, name: str) -> float:
+    """Return the time between a condition's onsets if it is constant, else 0."""
+    gaps = np.concatenate(
+        [np.diff(np.unique(run.events.onset[run.events.condition == name])) for run in design.runs]
+    )
+    return float(gaps.mean()) if len(gaps) >= 3 and np.ptp(gaps) < 0.25 else 0.0

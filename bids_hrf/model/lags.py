@@ -1,0 +1,77 @@
+"""The grid of lags on which a curve is estimated."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bids_hrf.arrays import Array
+from bids_hrf.errors import UsageError
+from bids_hrf.limits import MAX_LAGS
+from bids_hrf.settings import DEFAULT_LENGTH, DEFAULT_STEP, SPM_MAP_LENGTH, ModelSettings
+
+
+@dataclass(frozen=True)
+class LagGrid:
+    """Lags ``first * step`` to ``last * step``, so that the onset is always on the grid.
+
+    >>> LagGrid(step=2.0, first=-1, last=3).lags
+    array([-2.,  0.,  2.,  4.,  6.])
+    """
+
+    step: float
+    first: int
+    last: int
+    free_ends: bool = False
+
+    @classmethod
+    def from_settings(cls, settings: ModelSettings, repetition_time: float) -> Self:
+        """Return the smallest grid that covers the window asked for."""
+        step = settings.hrf_step or (repetition_time if settings.method == "ml" else DEFAULT_STEP)
+        length = settings.hrf_length or (
+            SPM_MAP_LENGTH if settings.method == "spm-map" else DEFAULT_LENGTH
+        )
+        window = f"A curve from {settings.hrf_start:g} to {length:g} s in steps of {step:g} s"
+        steps = (length - settings.hrf_start) / step
+        if steps > MAX_LAGS - 1:
+            raise UsageError(
+                f"{window} has more than the limit of {MAX_LAGS} points. Raise --hrf-step or "
+                "lower --hrf-length; both are in seconds."
+            )
+        if steps < 3 - 1e-6:
+            raise UsageError(
+                f"{window} has fewer than 4 points. Raise --hrf-length, or lower --hrf-step or "
+                "--hrf-start."
+            )
+        first = math.floor(settings.hrf_start / step + 1e-6)
+        return cls(step, first, math.ceil(length / step - 1e-6), settings.hrf_ends == "free")
+
+    @property
+    def lags(self) -> Array:
+        """Every lag in seconds, both ends included."""
+        return np.round(np.arange(self.first, self.last + 1) * self.step, 9)
+
+    @property
+    def free(self) -> slice:
+        """Which lags are unknowns."""
+        return slice(None) if self.free_ends else slice(1, -1)
+
+    @property
+    def n_free(self) -> int:
+        """The number of unknowns in one curve (Marrelec's K - 1)."""
+        return self.last - self.first + (1 if self.free_ends else -1)
+
+    def padded(self, unknowns: Array) -> Array:
+        """Turn (..., n_free) into (..., lags), with zeros at fixed ends."""
+        curves = np.zeros((*unknowns.shape[:-1], self.last - self.first + 1), unknowns.dtype)
+        curves[..., self.free] = unknowns
+        return curves
+
+    def readout(self, unknowns: Array) -> Array:
+        """Turn (..., n_free) into the value at each lag, then the slope of each step.
+
+        Estimators report the variance of all of these: the slopes give the latency's error.
+        """
+        curves = self.padded(unknowns)
+        return np.concatenate([curves, np.diff(curves) / self.step], axis=-1)

@@ -1,0 +1,31 @@
+"""The lecture's "improved detection": an estimated curve as nilearn's ``hrf_model``."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bids_hrf.arrays import Array
+from bids_hrf.errors import InputError
+
+
+def nilearn_hrf_model(lags: Array, curve: Array) -> Callable[..., Array]:
+    """Return a function for ``FirstLevelModel(hrf_model=...)``.
+
+    Estimate the curve on other runs than those tested: one fitted to the same data makes the
+    GLM's p-values too small. Lags before the onset are dropped. The main lobe is made positive,
+    and the curve is scaled to an absolute area of 1, close to nilearn's own scale. nilearn names
+    the regressor of a condition ``<condition>_estimated``.
+    """
+    lags, curve = np.asarray(lags, float), np.asarray(curve, float)
+    if curve.shape != lags.shape or not np.isfinite(curve).all() or not curve[lags >= 0].any():
+        raise InputError(
+            f"The curve needs one finite value for each of the {len(lags)} lags, not all zero, "
+            f"but has shape {curve.shape}. Average it over responsive voxels first."
+        )
+    upright = curve * np.sign(curve[np.abs(curve).argmax()])
+
+    def estimated(t_r: float, oversampling: int = 50) -> Array:
+        values = np.interp(np.arange(0, lags[-1], t_r / oversampling), lags, upright, left=0)
+        return values / np.abs(values).sum()
+
+    return estimated

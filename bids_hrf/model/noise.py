@@ -1,0 +1,95 @@
+"""Noise in time: ARMA(1,1), which holds white noise, AR(1), and the sum of the two."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from bids_hrf.arrays import Array
+from bids_hrf.errors import UsageError
+
+_CHUNK = 24
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Noise of unit variance whose correlation at lag k is ``autocorrelation * decay**(k - 1)``."""
+
+    autocorrelation: float = 0.0
+    decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        if abs(self.decay) >= 1 or abs(2 * self.autocorrelation - self.decay) >= 1:
+            raise UsageError(f"{self} is not a stationary process.")
+
+    @classmethod
+    def ar1(cls, coefficient: float) -> Self:
+        """Return first-order autoregressive noise."""
+        return cls(coefficient, coefficient)
+
+    def whiten(self, series: Array) -> Array:
+        """Multiply (series x scans) by the inverse Cholesky factor of the correlation matrix.
+
+        The exact recursion is applied to chunks of scans as matrix products, so the cost is
+        linear in the number of scans.
+        """
+        if self.autocorrelation == 0:
+            return series
+        white = np.empty(series.shape)
+        for start, (inputs, carry) in zip(
+            range(0, series.shape[1], _CHUNK), _chunk_filters(self, series.shape[1]), strict=True
+        ):
+            chunk = white[:, start : start + _CHUNK]
+            np.matmul(series[:, max(start - 1, 0) : start + _CHUNK], inputs, out=chunk)
+            if start and self.decay != self.autocorrelation:
+                chunk += white[:, start - 1, None] * carry
+        return white
+
+    def log_determinant(self, n_scans: int) -> float:
+        """Return that of the correlation matrix."""
+        return float(2 * np.log(_cholesky(self, n_scans)[0]).sum())
+
+
+def _cholesky(model: NoiseModel, n_scans: int) -> tuple[Array, Array]:
+    """Factor the tridiagonal covariance of ``y[t] - decay * y[t - 1]``; return both diagonals."""
+    variance = 1 + model.decay**2 - 2 * model.decay * model.autocorrelation
+    diagonal, below = [1.0], [0.0]
+    for _ in range(1, n_scans):
+        below.append((model.autocorrelation - model.decay) / diagonal[-1])
+        diagonal.append((variance - below[-1] ** 2) ** 0.5)
+    return np.array(diagonal), np.array(below)
+
+
+@lru_cache(maxsize=64)
+def _chunk_filters(model: NoiseModel, n_scans: int) -> list[tuple[Array, Array]]:
+    """Return each chunk's weights for its inputs (and the one before) and for the last output."""
+    diagonal, below = _cholesky(model, n_scans)
+    filters = []
+    for start in range(0, n_scans, _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        size = len(diagonal[rows])
+        inverse = np.linalg.inv(np.diag(diagonal[rows]) + np.diag(below[rows][1:], -1))
+        inputs = inverse @ (np.eye(size, size + 1, 1) - model.decay * np.eye(size, size + 1))
+        filters.append((inputs[:, 0 if start else 1 :].T.copy(), -below[start] * inverse[:, 0]))
+    return filters
+
+
+def power_spectra(autocorrelation: Array, decay: Array, frequencies: Array) -> Array:
+    """Return the spectra (models x frequencies) at angular frequencies in radians a scan."""
+    first, decay, cosine = autocorrelation[:, None], decay[:, None], np.cos(frequencies)
+    return 1 + 2 * first * (cosine - decay) / (1 - 2 * decay * cosine + decay**2)
+
+
+@dataclass(frozen=True)
+class NoiseFit:
+    """The noise of every voxel: a few models, the one that each voxel has, and each run's sd."""
+
+    models: tuple[NoiseModel, ...]
+    labels: Array
+    run_scales: Array
+
+    @classmethod
+    def uniform(cls, model: NoiseModel, n_voxels: int, n_runs: int) -> Self:
+        """Give every voxel and run the same noise."""
+        return cls((model,), np.zeros(n_voxels, int), np.ones(n_runs))

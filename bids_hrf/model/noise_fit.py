@@ -1,0 +1,246 @@
+"""Estimate each voxel's noise model, without the bias that fitting the design causes.
+
+Residuals are reduced to their power in a few frequency bands. The power that each candidate
+model leaves in each band *after* the fit is known, so the likelihood of those powers is free of
+bias. One voxel says little about its own autocorrelation, so each is shrunk by the distribution
+over voxels (empirical Bayes). The results are then gathered into a few classes, whose voxels
+share one decomposition in the solver.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_hrf.arrays import Array, evenly_chosen, row_power, softmax
+from bids_hrf.model.design import Design
+from bids_hrf.model.noise import NoiseFit, NoiseModel, power_spectra
+from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.series import Series
+from bids_hrf.notes import Note
+from bids_hrf.settings import ModelSettings
+from bids_hrf.threads import map_threads
+
+N_BANDS = 16
+MAX_CLASSES = 12
+CLASS_RADIUS = 0.04  # rms difference of log spectra below which voxels share a class
+SAMPLE = 3_000
+UNEQUAL_RUNS = 2.0  # ratio of noise variances that earns a warning
+_BLOCK = 1_024
+_DECAYS = (0, 0.3, 0.5, 0.62, 0.72, 0.8, 0.85, 0.9, 0.95)
+
+
+def affordable_modes(design: Design) -> int:
+    """Return how many of the broad prior's modes each condition can have without a penalty."""
+    return int(min(12, design.grid.n_free, max(design.dof // (2 * len(design.conditions)), 1)))
+
+
+def estimate_noise(
+    series: Series, design: Design, settings: ModelSettings, threads: int = 1
+) -> tuple[NoiseFit, list[Note]]:
+    """Fit the noise model that ``settings`` name."""
+    white = NoiseFit.uniform(NoiseModel(), series.n_voxels, len(design.runs))
+    if settings.noise == "white" and len(design.runs) == 1:
+        return white, []
+    sample = evenly_chosen(np.arange(series.n_voxels), SAMPLE)
+    tasks = map_threads(lambda delays: _task_basis(design, delays), series.delays, threads)
+    bands = _Bands.of(design, tasks[len(tasks) // 2])
+    sampled = _band_powers(series, design, tasks, bands, sample, threads)
+    scales, notes = _run_scales(sampled, bands, settings)
+    if settings.noise == "white" or not sampled.any():
+        return NoiseFit(white.models, white.labels, scales), notes
+    candidates = _Candidates(bands, settings.noise, step=0.05)
+    likelihood = candidates.log_likelihood(sampled[sampled.any(axis=(1, 2))])
+    log_prior = np.log(_mixture_weights(likelihood))
+    centres = _cluster(softmax(likelihood + log_prior) @ candidates.features, _most_classes(design))
+    if len(centres) == 1:
+        labels = white.labels
+    else:
+        kept = log_prior > log_prior.max() - 12
+
+        def classify(voxels: Array) -> Array:
+            powers = _band_powers(series, design, tasks, bands, voxels, 1)
+            posterior = softmax(candidates.log_likelihood(powers, kept) + log_prior[kept])
+            return _nearest(posterior @ candidates.features[kept], centres)
+
+        pieces = np.array_split(np.arange(series.n_voxels), 1 + series.n_voxels // (8 * _BLOCK))
+        labels = np.concatenate(map_threads(classify, pieces, threads))
+    fine = _Candidates(bands, settings.noise, step=0.01)
+    models = tuple(fine.model(index) for index in _nearest(centres, fine.features))
+    return NoiseFit(models, labels, scales), notes
+
+
+def _most_classes(design: Design) -> int:
+    """Allow fewer classes where each one's decomposition takes seconds."""
+    return MAX_CLASSES if min(design.n_unknowns, design.dof) <= 1_000 else 4
+
+
+def _task_basis(design: Design, delays: Array) -> list[Array]:
+    """Return each run's rows of an orthonormal basis for any plausible response."""
+    modes = broad_modes(design.grid)[0][:, : affordable_modes(design)]
+    parts = [
+        run.cleaned(design.regressors(modes, index, delays[index]).reshape(len(run.times), -1))
+        for index, run in enumerate(design.runs)
+    ]
+    vectors, values, _ = np.linalg.svd(np.vstack(parts), full_matrices=False)
+    basis = vectors[:, values > 1e-6 * values[0]][:, : 3 * design.dof // 4]
+    return np.split(basis, np.cumsum([len(part) for part in parts])[:-1])
+
+
+def _cosine_transform(rows: Array) -> Array:
+    from scipy.fft import dct
+
+    return dct(rows, norm="ortho", axis=-1)
+
+
+@dataclass(frozen=True)
+class _Bands:
+    """For each run: which band each frequency is in, and the noise that the fit leaves there.
+
+    ``leakage[r]`` is (frequencies x bands): the share of the noise at each frequency that ends
+    in each band of the residual. Its sum over frequencies is the band's degrees of freedom.
+    """
+
+    members: list[Array]
+    leakage: list[Array]
+
+    @classmethod
+    def of(cls, design: Design, task: list[Array]) -> "_Bands":
+        members, leakage = [], []
+        for run, rows in zip(design.runs, task, strict=True):
+            # Narrow bands at low frequencies, where responses and most noise lie.
+            position = (np.arange(len(run.times)) / len(run.times)) ** (2 / 3)
+            member = np.eye(N_BANDS)[(position * N_BANDS).astype(int)]
+            removed = _cosine_transform(np.column_stack([run.nuisance, rows]).T).T
+            elsewhere = np.eye(rows.shape[1]) - rows.T @ rows  # the other runs' part of the fit
+            own = removed[:, run.nuisance.shape[1] :]
+            leak = member * (1 - 2 * row_power(removed) + ((own @ elsewhere) * own).sum(1))[:, None]
+            for band in range(N_BANDS):
+                inside = removed[member[:, band] > 0]
+                leak[:, band] += ((removed @ (inside.T @ inside)) * removed).sum(axis=1)
+            members.append(member)
+            leakage.append(np.maximum(leak, 0))
+        return cls(members, leakage)
+
+    @property
+    def dof(self) -> Array:
+        """Degrees of freedom (runs x bands)."""
+        return np.array([leak.sum(axis=0) for leak in self.leakage])
+
+
+def _band_powers(
+    series: Series,
+    design: Design,
+    tasks: list[list[Array]],
+    bands: _Bands,
+    voxels: Array,
+    threads: int,
+) -> Array:
+    """Return the residuals' power (voxels x runs x bands); zero for unusable voxels."""
+    powers = np.zeros((len(voxels), len(design.runs), N_BANDS))
+    size = max(64, min(_BLOCK, 2**21 // design.n_scans))
+
+    def fill(places: Array) -> None:
+        task = tasks[series.slices[voxels[places[0]]]]
+        rows = [series.rows(run, voxels[places]) for run in range(len(design.runs))]
+        effects = sum(part @ basis for part, basis in zip(rows, task, strict=True))
+        for index, (part, run) in enumerate(zip(rows, design.runs, strict=True)):
+            fitted = np.hstack([part @ run.nuisance, effects])
+            part -= fitted @ np.hstack([run.nuisance, task[index]]).T
+            powers[places, index] = _cosine_transform(part) ** 2 @ bands.members[index]
+
+    groups = (np.flatnonzero(series.slices[voxels] == k) for k in np.unique(series.slices[voxels]))
+    blocks = [
+        group[start : start + size] for group in groups for start in range(0, len(group), size)
+    ]
+    map_threads(fill, blocks, threads)
+    return powers
+
+
+def _run_scales(powers: Array, bands: _Bands, settings: ModelSettings) -> tuple[Array, list[Note]]:
+    """Return each run's noise sd relative to the others', or ones if they are to be shared."""
+    variance = powers.sum(axis=2) / np.maximum(bands.dof.sum(axis=1), 1e-9)
+    variance = variance[(variance > 0).all(axis=1)]
+    if not len(variance):
+        return np.ones(powers.shape[1]), []
+    relative = np.median(variance / variance.mean(axis=1, keepdims=True), axis=0)
+    if settings.run_noise == "separate":
+        return np.sqrt(relative / relative.mean()), []
+    notes = []
+    if len(variance) >= 20 and relative.max() > UNEQUAL_RUNS * relative.min():
+        notes.append(
+            Note(
+                f"Run {relative.argmax() + 1} of this fit has {relative.max() / relative.min():.1f} "
+                f"times the noise variance of run {relative.argmin() + 1}. The runs were weighted "
+                "equally; --run-noise separate weights them by their noise."
+            )
+        )
+    return np.ones_like(relative), notes
+
+
+class _Candidates:
+    """A grid of noise models, and the band powers that each would leave."""
+
+    def __init__(self, bands: _Bands, family: str, step: float) -> None:
+        first = np.round(np.arange(-0.5, 0.951, step), 2)
+        decay = first
+        if family == "auto":
+            extra = np.array(np.meshgrid(first[first > 0], _DECAYS))
+            extra = extra[:, np.abs(2 * extra[0] - extra[1]) < 0.96]
+            first, decay = np.r_[first, extra[0]], np.r_[first, extra[1]]
+        self.first, self.decay, self.dof = first, decay, bands.dof
+        expected = np.stack(
+            [
+                power_spectra(first, decay, np.pi * np.arange(len(leak)) / len(leak)) @ leak
+                for leak in bands.leakage
+            ],
+            axis=1,
+        )
+        self.spectra = (expected + 1e-12) / (self.dof + 1e-12)
+        weights = self.dof.sum(axis=0)
+        logs = np.log((expected.sum(axis=1) + 1e-12) / (weights + 1e-12))
+        logs -= (logs @ weights / weights.sum())[:, None]
+        self.features = logs * np.sqrt(np.minimum(weights, 1) / np.minimum(weights, 1).sum())
+
+    def model(self, index: int) -> NoiseModel:
+        return NoiseModel(float(self.first[index]), float(self.decay[index]))
+
+    def log_likelihood(self, powers: Array, kept: Array | slice = slice(None)) -> Array:
+        """Return (voxels x models), with each run's variance at its best value."""
+        spectra = self.spectra[kept]
+        total = -0.5 * (np.log(spectra) * self.dof).sum(axis=(1, 2))
+        for run, dof in enumerate(self.dof.sum(axis=1)):
+            total = total - 0.5 * dof * np.log(powers[:, run] @ (1 / spectra[:, run]).T + 1e-300)
+        return total
+
+
+def _mixture_weights(log_likelihood: Array) -> Array:
+    """Return the distribution over models that best explains all voxels, by EM."""
+    likelihood = softmax(log_likelihood.copy()).astype(np.float32) + np.float32(1e-12)
+    weights = np.full(likelihood.shape[1], 1 / likelihood.shape[1], np.float32)
+    for _ in range(150):
+        weights *= (1 / (likelihood @ weights)) @ likelihood / len(likelihood)
+        np.maximum(weights, 1e-9, out=weights)
+    return weights.astype(float)
+
+
+def _nearest(points: Array, centres: Array) -> Array:
+    return (row_power(centres) - 2 * points @ centres.T).argmin(axis=1)
+
+
+def _cluster(points: Array, most: int) -> Array:
+    """Return the fewest centres that lie close to the points, splitting the worst class first."""
+    centres = points.mean(axis=0, keepdims=True)
+    for _ in range(most - 1):
+        labels = _nearest(points, centres)
+        errors = row_power(points - centres[labels])
+        if errors.mean() < CLASS_RADIUS**2:
+            break
+        worst = np.bincount(labels, errors).argmax()
+        inside = points[labels == worst] - centres[worst]
+        shift = np.linalg.eigh(inside.T @ inside)[1][:, -1] * CLASS_RADIUS
+        centres = np.vstack([np.delete(centres, worst, 0), centres[worst] + [shift, -shift]])
+        for _ in range(6):
+            members = np.eye(len(centres))[_nearest(points, centres)]
+            members = members[:, members.any(axis=0)]
+            centres = members.T @ points / members.sum(axis=0)[:, None]
+    return centres

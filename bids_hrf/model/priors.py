@@ -1,0 +1,80 @@
+"""Priors over the lags of one curve. None of them depends on data."""
+
+import math
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from bids_hrf.arrays import Array, square_root
+from bids_hrf.model.lags import LagGrid
+
+SMOOTH_SHARE = 0.05  # of the broad prior's variance, for shapes outside its family
+
+
+def _gamma(times: Array, peak: float, shape: float) -> Array:
+    """A gamma density with its mode at ``peak``, scaled to a height of 1."""
+    scaled = np.maximum(times, 1e-12) / peak
+    return np.exp((shape - 1) * (np.log(scaled) - scaled + 1))
+
+
+def canonical_hrf(times: Array) -> Array:
+    """Return SPM's double gamma, scaled to a height of 1.
+
+    >>> float(canonical_hrf(np.array([5.0]))[0].round(3))
+    1.0
+    """
+
+    def difference(t: Array) -> Array:
+        t = np.clip(t, 0, 100)
+        return np.exp(-t) * (t**5 / math.factorial(5) - t**15 / math.factorial(15) / 6)
+
+    return difference(np.asarray(times, float)) / difference(np.array(5.0))
+
+
+@lru_cache(maxsize=8)
+def smoothness_root(grid: LagGrid) -> Array:
+    """Return ``L`` with ``L Lᵗ = Q⁻¹``, the papers' second-difference prior (Marrelec eq. 1).
+
+    With free ends, a straight line between two unknown end values is added. Each has the
+    variance of the window's middle, which keeps the prior proper.
+    """
+    inner = len(grid.lags) - 2
+    second = np.eye(inner, k=-1) - 2 * np.eye(inner) + np.eye(inner, k=1)
+    root = np.linalg.inv(second) * grid.step**2
+    if not grid.free_ends:
+        return root
+    ramp = np.linspace(0, 1, inner + 2) * np.linalg.norm(root, axis=1).max()
+    return np.column_stack([np.pad(root, ((1, 1), (0, 0))), ramp, ramp[::-1]])
+
+
+@lru_cache(maxsize=8)
+def broad_covariance(grid: LagGrid) -> Array:
+    """Return the default prior, of trace 1: a family of double gammas and a little smoothness."""
+    lags = grid.lags[grid.free]
+    family = np.array(
+        [
+            _gamma(lags - delay, peak - delay, shape) - dip * _gamma(lags, 1.5 * peak + late, 14)
+            for peak, delay, shape, dip, late in product(
+                np.arange(2.5, 9.1, 0.5), (-0.5, 0, 1), (4, 6, 9), (0, 0.15, 0.35), (4, 8)
+            )
+        ]
+    )
+    family /= np.maximum(np.linalg.norm(family, axis=1, keepdims=True), 1e-12)
+    shapes, smooth = family.T @ family, smoothness_root(grid) @ smoothness_root(grid).T
+    mixed = (1 - SMOOTH_SHARE) * shapes / len(family) + SMOOTH_SHARE * smooth / np.trace(smooth)
+    return mixed / np.trace(mixed)
+
+
+@lru_cache(maxsize=8)
+def broad_modes(grid: LagGrid) -> tuple[Array, Array]:
+    """Return the broad prior's orthonormal shapes (free lags x modes) and their variances.
+
+    The largest comes first. Each is signed so that its earliest large value is positive, which
+    makes coefficients comparable between machines.
+    """
+    root = square_root(broad_covariance(grid))
+    variances = (root**2).sum(axis=0)
+    modes = root[:, variances > 0] / np.sqrt(variances[variances > 0])
+    early = (np.abs(modes) > 0.3 * np.abs(modes).max(axis=0)).argmax(axis=0)
+    return modes * np.sign(modes[early, np.arange(len(early))]), variances[variances > 0]

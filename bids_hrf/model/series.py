@@ -1,0 +1,100 @@
+"""The data of one fit: time series for each run, and when each voxel was sampled."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bids_hrf.arrays import Array, release_pages
+from bids_hrf.errors import InputError
+from bids_hrf.model.design import Design, per_run
+
+
+@dataclass(frozen=True)
+class Series:
+    """Runs of (scans x voxels), which may be memory maps.
+
+    Voxel ``v`` of run ``r`` was sampled ``delays[slices[v], r]`` seconds after the scan times.
+    ``coordinates`` (voxels x 3) are the voxels' indices in their image, if they have any.
+    """
+
+    runs: tuple[Array, ...]
+    slices: Array
+    delays: Array
+    coordinates: Array | None = None
+
+    @classmethod
+    def from_arrays(cls, data: Any, slice_times: Any = None, coordinates: Any = None) -> Self:
+        """Take one run or a list of runs, and for each the delay of each voxel in seconds."""
+        many = isinstance(data, list | tuple) and len(data) > 0 and not np.isscalar(data[0])
+        runs = [np.asanyarray(run) for run in (data if many else [data])]
+        runs = [run[:, None] if run.ndim == 1 else run for run in runs]
+        if any(run.ndim != 2 or run.shape[1] != runs[0].shape[1] or not run.size for run in runs):
+            shapes = ", ".join(str(run.shape) for run in runs)
+            raise InputError(f"Each run must be (scans x voxels) of the same voxels, not {shapes}.")
+        n_voxels = runs[0].shape[1]
+        if coordinates is not None:
+            coordinates = as_coordinates(coordinates, n_voxels)
+        if slice_times is None:
+            return cls(tuple(runs), np.zeros(n_voxels, int), np.zeros((1, len(runs))), coordinates)
+        columns = [np.asarray(item, float) for item in per_run(slice_times, len(runs), "delays")]
+        if any(item.shape != (n_voxels,) or not np.isfinite(item).all() for item in columns):
+            raise InputError(f"slice_times needs a finite delay for each of {n_voxels} voxels.")
+        slices = np.zeros(n_voxels, int)
+        for column in columns:
+            level = np.unique(column.round(4), return_inverse=True)[1]
+            _, first, slices = np.unique(
+                slices * n_voxels + level, return_index=True, return_inverse=True
+            )
+        delays = np.column_stack([column[first] for column in columns])
+        return cls(tuple(runs), slices, delays, coordinates)
+
+    @property
+    def n_voxels(self) -> int:
+        """The number of voxels."""
+        return len(self.slices)
+
+    def check(self, design: Design) -> None:
+        """Refuse a design for other scans."""
+        have, want = [len(run) for run in self.runs], [len(run.times) for run in design.runs]
+        if have != want:
+            raise InputError(
+                f"The data have {have} scans in each run, but the scan times have {want}. Data "
+                "must be (scans x voxels), with one array and one events table for each run."
+            )
+
+    def raw_rows(self, run: int, voxels: Array) -> Array:
+        """Return a copy (voxels x scans) of one run's values."""
+        rows = np.asarray(self.runs[run]).T[voxels]
+        release_pages(self.runs[run])
+        return rows
+
+    def rows(self, run: int, voxels: Array) -> Array:
+        """Return (voxels x scans) in double precision, less each voxel's first value.
+
+        The mean is always a nuisance term, so the shift changes no result. It keeps precision,
+        and makes a constant series exactly zero. A series that is not finite becomes zero too.
+        """
+        rows = self.raw_rows(run, voxels)
+        with np.errstate(invalid="ignore"):
+            rows = np.subtract(rows, rows[:, :1], dtype=float, order="C")
+            rows[~np.isfinite(rows @ np.ones(rows.shape[1]))] = 0
+        return rows
+
+    def take(self, voxels: Array) -> Self:
+        """Return the chosen voxels, in memory."""
+        runs = tuple(self.raw_rows(run, voxels).T for run in range(len(self.runs)))
+        coordinates = None if self.coordinates is None else self.coordinates[voxels]
+        return replace(self, runs=runs, slices=self.slices[voxels], coordinates=coordinates)
+
+
+def as_coordinates(coordinates: Any, n_voxels: int) -> Array:
+    """Return voxel indices as (voxels x 3) integers, from one to three axes."""
+    indices = np.asarray(coordinates)
+    indices = indices[:, None] if indices.ndim == 1 else indices
+    if indices.ndim != 2 or len(indices) != n_voxels or indices.shape[1] > 3 or (indices % 1).any():
+        raise InputError(
+            f"coordinates needs whole indices for each of the {n_voxels} voxels, such as "
+            "np.argwhere(mask)."
+        )
+    return np.pad(indices.astype(int), ((0, 0), (0, 3 - indices.shape[1])))

@@ -1,0 +1,42 @@
+"""Work spread over threads, each with a single-threaded BLAS."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+def visible_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import numpy  # noqa: F401  (the controller sees only libraries that are loaded)
+
+    return ThreadpoolController()
+
+
+def default_threads() -> int:
+    """Return as many threads as BLAS may use, which ``OMP_NUM_THREADS`` limits."""
+    allowed = [pool["num_threads"] for pool in _controller().select(user_api="blas").info()]
+    return min([visible_cores(), *allowed])
+
+
+def map_threads(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> list[Value]:
+    """Apply ``work`` to each item, in order, on at most ``threads`` cores."""
+    items = list(items)
+    with _controller().limit(limits=1, user_api="blas"):
+        if threads == 1 or len(items) <= 1:
+            return [work(item) for item in items]
+        with ThreadPoolExecutor(min(threads, len(items))) as pool:
+            return list(pool.map(work, items))

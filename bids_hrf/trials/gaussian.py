@@ -1,0 +1,157 @@
+"""Kruggel and von Cramon (1999): a Gaussian fitted to each trial of a region.
+
+All voxels share the trial's curve, so under the separable covariance the fit to all of them equals
+the fit to one weighted mean series. The correlations come from all trials together. The intervals
+are scaled by that series' own residual, so they hold where AR(1) describes space badly.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bids_hrf.arrays import Array, row_power
+from bids_hrf.errors import InputError
+from bids_hrf.inference.tails import log_f_tail
+from bids_hrf.model.series import as_coordinates
+from bids_hrf.trials import least_squares
+from bids_hrf.trials.checks import residual_checks
+from bids_hrf.trials.covariance import Space, ar1_correlation
+
+MIN_SAMPLES = 8
+ITERATIONS = 3
+_EARLY_STEPS, _FINAL_STEPS = 3, 60  # rough fits are enough to estimate the correlations
+_TEMPORAL = np.round(np.arange(-0.5, 0.91, 0.05), 2)
+
+
+@dataclass(frozen=True)
+class TrialFits:
+    """One value a trial for gain, dispersion, lag, baseline and norm, and for their errors.
+
+    ``r2`` is the goodness of fit to the region's mean. ``checks`` holds the p-values of the
+    residual checks, and ``spatial`` the correlation of neighbours along each axis.
+    """
+
+    values: dict[str, Array]
+    errors: dict[str, Array]
+    r2: Array
+    outlier: Array
+    temporal: float
+    spatial: Array
+    noise_sd: float
+    checks: dict[str, float]
+
+
+def fit_gaussian_trials(
+    trials: Any, times: Any, coordinates: Any = None, slice_times: Any = None
+) -> TrialFits:
+    """Fit (trials x samples x voxels) of one region.
+
+    ``times`` (samples, or trials x samples) are seconds since each trial's onset. ``coordinates``
+    (voxels x axes) are voxel indices; without them all voxels weigh the same. ``slice_times``
+    (voxels, or trials x voxels) are the seconds by which each voxel was sampled later.
+    """
+    data, times = _checked(trials, times)
+    n_trials, n_samples, n_voxels = data.shape
+    space = None if coordinates is None else Space(as_coordinates(coordinates, n_voxels))
+    delays = np.broadcast_to(0.0 if slice_times is None else slice_times, (n_trials, n_voxels))
+    weights, temporal, spatial = np.full(n_voxels, 1 / n_voxels), 0.0, np.zeros(3)
+    for iteration in range(ITERATIONS):
+        series, at = data @ weights, times + (delays @ weights)[:, None]
+        whiten = _whitener(temporal, n_samples)
+        last = iteration == ITERATIONS - 1
+        if last or not iteration:
+            parameters = least_squares.starting_values(at, series, whiten)
+        steps = _FINAL_STEPS if last else _EARLY_STEPS
+        parameters, converged = least_squares.refine(at, series, whiten, parameters, steps)
+        model, jacobian = least_squares.gaussian(at, parameters)
+        residuals = data - model[:, :, None]
+        if not last:
+            temporal = _temporal(series - model, jacobian, residuals)
+            if space:
+                spatial = space.estimate(residuals.reshape(-1, n_voxels))
+                weights = space.weights(spatial)
+    misfit = row_power((series - model) @ whiten.T) / (n_samples - 4) + 1e-300
+    inverse = least_squares.inverse_information(whiten @ jacobian)
+    sd = least_squares.standard_errors(at, parameters, whiten, misfit.mean()).T
+    values = dict(zip(least_squares.PARAMETERS, parameters.T, strict=True))
+    errors = dict(zip(least_squares.PARAMETERS, sd, strict=True))
+    values["norm"] = (data - values["baseline"][:, None, None]).sum(axis=(1, 2))
+    correlation = ar1_correlation(temporal, n_samples)
+    counted = 1 - n_samples * (inverse[:, 3:] @ (whiten @ jacobian).mT @ whiten)[:, 0]
+    apart = np.mean((data.mean(axis=2) - series) ** 2)  # the plain mean from the weighted one
+    errors["norm"] = n_voxels * np.sqrt(
+        misfit.mean() * ((counted @ correlation) * counted).sum(axis=1) + apart * correlation.sum()
+    )
+    fitted_variance = misfit.mean() * ((jacobian @ inverse) * jacobian).sum(axis=2)
+    variance = np.mean(residuals**2) + fitted_variance.mean()
+    scales = np.sqrt(np.maximum(variance - fitted_variance, 0.05 * variance))
+    return TrialFits(
+        values,
+        errors,
+        1 - row_power(series - model) / (n_samples * series.var(axis=1) + 1e-300),
+        ~converged | _outliers(at, parameters, misfit),
+        temporal,
+        spatial,
+        float(np.sqrt(variance)),
+        residual_checks(
+            residuals / scales[:, :, None], values["baseline"], temporal, space, spatial
+        ),
+    )
+
+
+def _checked(trials: Any, times: Any) -> tuple[Array, Array]:
+    data, times = np.atleast_3d(np.asarray(trials, float)), np.asarray(times, float)
+    if data.ndim != 3 or times.shape not in (data.shape[:2], data.shape[1:2]) or not data.size:
+        raise InputError(
+            f"Trials must be (trials x samples x voxels) with a time for each sample, not "
+            f"{data.shape} with times of {times.shape}."
+        )
+    if data.shape[1] < MIN_SAMPLES or not np.isfinite(data).all() or (np.diff(times) <= 0).any():
+        raise InputError(
+            f"A Gaussian needs at least {MIN_SAMPLES} finite samples a trial, at increasing times. "
+            "For a rapid design use analyse_regions, which gives each trial's magnitude."
+        )
+    return data, np.broadcast_to(times, data.shape[:2])
+
+
+def _whitener(coefficient: float, size: int) -> Array:
+    """Return W with ``Wᵗ W`` equal to eq. 12."""
+    matrix = (np.eye(size) - coefficient * np.eye(size, k=-1)) / np.sqrt(1 - coefficient**2)
+    matrix[0, 0] = 1
+    return matrix
+
+
+def _temporal(residual: Array, jacobian: Array, all_residuals: Array) -> float:
+    """Return the mean series' lag-1 correlation by REML, drawn towards that of eq. 11.
+
+    Four parameters in a dozen samples make the plain correlation of residuals far too low.
+    """
+    n_trials, n_samples = residual.shape
+    # Eq. 12 is a sum of three fixed matrices, so three Gram matrices serve every coefficient.
+    both = np.concatenate([np.linalg.qr(jacobian)[0], residual[:, :, None]], axis=2)
+    lagged = both[:, 1:].mT @ both[:, :-1]
+    grams = np.array([both.mT @ both, lagged + lagged.mT, both[:, 1:-1].mT @ both[:, 1:-1]])
+    grams[0] += 1e-14 * np.eye(5) * (np.mean(residual**2) + 1e-200)
+    roots = np.linalg.cholesky(np.tensordot((-_TEMPORAL[:, None]) ** np.arange(3), grams, 1))
+    pivots = np.einsum("gtkk->gtk", roots) ** 2
+    density = np.log(pivots[:, :, :4]).sum(axis=(1, 2)) - n_trials * np.log1p(-(_TEMPORAL**2))
+    density += n_trials * (n_samples - 4) * np.log(pivots[:, :, 4].sum(axis=1))
+    early, late = all_residuals[:, :-1], all_residuals[:, 1:]
+    plain = np.vdot(early, late) / (np.linalg.norm(early) * np.linalg.norm(late) + 1e-300)
+    density += ((_TEMPORAL - plain) / 0.25) ** 2
+    weights = np.exp((density.min() - density) / 2)
+    return float(weights @ _TEMPORAL / weights.sum())
+
+
+def _outliers(times: Array, parameters: Array, misfit: Array) -> Array:
+    """Flag fits on a bound, of the wrong sign, far from the other trials, or that fit badly."""
+    lower, upper = least_squares.bounds(times)
+    flagged = ((parameters <= lower) | (parameters >= upper)).any(axis=1)
+    flagged |= parameters[:, 0] * np.median(parameters[:, 0]) < 0
+    timing = np.column_stack([np.log(parameters[:, 1]), parameters[:, 2]])
+    distance = np.abs(timing - np.median(timing, axis=0))
+    if len(times) >= 8:
+        flagged |= (distance > 4 * 1.4826 * np.median(distance, axis=0) + [0.2, 1.0]).any(axis=1)
+    dof = times.shape[1] - 4
+    return flagged | (log_f_tail(misfit / np.median(misfit), dof, dof * len(times)) < np.log(1e-4))

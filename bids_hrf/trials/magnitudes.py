@@ -1,0 +1,149 @@
+"""The lecture's between-trial variability: one magnitude for each trial under a known curve.
+
+A magnitude is its condition's mean, plus a linear trend over the repetitions in a run
+(habituation), plus a deviation of its own. The deviations are random, so overlapping trials share
+their signal as the data allow. Their sd is integrated out under a flat prior.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_hrf.arrays import Array, softmax
+from bids_hrf.model.design import Design
+from bids_hrf.model.noise import NoiseFit, NoiseModel
+
+MIN_TREND_TRIALS = 4  # in some run
+_SIZES = np.geomspace(1e-2, 1e6, 33)  # the deviations' variance over that of a lone trial's fit
+
+
+@dataclass(frozen=True)
+class Magnitudes:
+    """Each run's magnitudes and their errors; each condition's change a repetition, or NaN."""
+
+    values: list[Array]
+    errors: list[Array]
+    trend: Array
+    trend_error: Array
+
+
+def trial_magnitudes(
+    series: Sequence[Array], design: Design, shape: Array, noise: NoiseFit, delays: Array
+) -> Magnitudes:
+    """Fit one series (each run's scans) under ``shape``, given on the free lags.
+
+    Magnitudes are multiples of ``shape``. ``noise`` is that of this series alone, and ``delays``
+    its slice time in each run.
+    """
+    fixed, trended = _fixed_effects(design)
+    columns = [
+        np.column_stack([data, design.trial_regressors(shape, run, delays[run])]) / scale
+        for run, (data, scale) in enumerate(zip(series, noise.run_scales, strict=True))
+    ]
+    # The curve's fit took the trials' variation for slow noise, so less of that is tried too.
+    found = noise.models[noise.labels[0]]
+    weaker = (NoiseModel.ar1(found.autocorrelation * share) for share in (0, 0.5))
+    fits = [_Fit(columns, fixed, design, model) for model in dict.fromkeys([*weaker, found])]
+    fit = max(fits, key=lambda fit: np.logaddexp.reduce(fit.given()[0]))
+    effects, errors = fit.posterior()[1]
+    n_means = len(effects) - trended.sum()
+    trend = np.full((2, len(design.conditions)), np.nan)
+    trend[:, trended] = effects[n_means:], errors[n_means:]
+    penalty = fit.noise_variance * _shrinkage(effects, errors, n_means)
+    ends = np.cumsum([len(run.events.onset) for run in design.runs])[:-1]
+    values, errors = fit.posterior(penalty)[0]
+    return Magnitudes(np.split(values, ends), np.split(errors, ends), *trend)
+
+
+def _shrinkage(effects: Array, errors: Array, n_means: int) -> Array:
+    """Return a prior precision for the trends and for the differences between the means.
+
+    Those that the data do not support would only add their noise to every magnitude.
+    """
+
+    def precision(square: Array, variance: Array) -> Array:
+        return 1 / np.maximum(square - 3 * variance, 1e-3 * variance)
+
+    matrix = np.diag(precision(effects**2, errors**2))
+    centring = np.eye(n_means) - 1 / n_means
+    spread = ((centring @ effects[:n_means]) ** 2).sum() / max(n_means - 1, 1)
+    matrix[:n_means, :n_means] = centring * precision(spread, np.median(errors[:n_means] ** 2))
+    return matrix
+
+
+def _fixed_effects(design: Design) -> tuple[list[Array], Array]:
+    """Return each run's means and trends (trials x effects), and which conditions have a trend."""
+    members = [np.eye(len(design.conditions))[design.columns(r)] for r in range(len(design.runs))]
+    few = len(design.conditions) <= design.dof / 8  # else the trials share one mean
+    trended = few & (np.max([m.sum(axis=0) for m in members], axis=0) >= MIN_TREND_TRIALS)
+    fixed = []
+    for run, member in zip(design.runs, members, strict=True):
+        order, repetition = np.argsort(run.events.onset, kind="stable"), np.empty_like(member)
+        repetition[order] = member[order].cumsum(axis=0)
+        slope = member * (repetition - (member.sum(axis=0) + 1) / 2)
+        fixed.append(np.hstack([member if few else np.ones((len(member), 1)), slope[:, trended]]))
+    return fixed, trended
+
+
+class _Fit:
+    """The mixed model under one noise model, in the eigenbasis of each run's trial regressors."""
+
+    def __init__(
+        self, columns: list[Array], fixed: list[Array], design: Design, noise: NoiseModel
+    ) -> None:
+        self.vectors, values, scores = [], [], []
+        self.total = self.offset = 0.0
+        for run, both in zip(design.runs, columns, strict=True):
+            both = noise.whiten(both.T).T
+            basis, root = np.linalg.qr(noise.whiten(run.nuisance.T).T)
+            both = both - basis @ (basis.T @ both)
+            gram = both.T @ both
+            strength, vectors = np.linalg.eigh(gram[1:, 1:])
+            self.vectors.append(vectors)
+            values.append(np.maximum(strength, 0))
+            scores.append(gram[0, 1:] @ vectors)
+            self.total += gram[0, 0]
+            self.offset -= np.linalg.slogdet(root)[1] + noise.log_determinant(len(both)) / 2
+        self.values, self.scores = np.concatenate(values), np.concatenate(scores)
+        self.fixed = np.vstack([v.T @ part for v, part in zip(self.vectors, fixed, strict=True)])
+        self.dof = max(design.dof - self.fixed.shape[1], 3)
+        self.ratios = _SIZES[:, None] / (self.values.mean() or 1.0)
+        self.kept = 1 / (1 + self.ratios * self.values)
+        density, _, _, residual = self.given()
+        self.noise_variance = softmax(density) @ residual / self.dof
+
+    def given(self, penalty: Array | float = 0.0) -> tuple[Array, Array, Array, Array]:
+        """Return for each size its log posterior, the effects, their covariance, the residual."""
+        information = (self.fixed.T * (self.values * self.kept)[:, None]) @ self.fixed
+        np.einsum("gkk->gk", information)[:] += 1e-12 * information.max() + 1e-100
+        information += penalty
+        covariance, product = np.linalg.inv(information), (self.scores * self.kept) @ self.fixed
+        effects = (covariance @ product[:, :, None])[:, :, 0]
+        explained = (self.ratios * self.kept) @ self.scores**2 + (product * effects).sum(axis=1)
+        residual = np.maximum(self.total - explained, 1e-13 * self.total)
+        density = np.log(self.kept).sum(axis=1) - np.linalg.slogdet(information)[1]
+        density += np.log(_SIZES) - self.dof * np.log(residual)
+        return density / 2 + self.offset, effects, covariance, residual
+
+    def posterior(self, penalty: Array | float = 0.0) -> tuple[tuple[Array, Array], ...]:
+        """Return mean and sd of the magnitudes, then of the effects."""
+        density, effects, covariance, residual = self.given(penalty)
+        share, noise = softmax(density), residual[:, None] / (self.dof - 2)
+        rotated = self.kept * (effects @ self.fixed.T + self.ratios * self.scores)
+        means, variances, first = [], [], 0
+        for vectors in self.vectors:
+            rows = slice(first, first := first + len(vectors))
+            means.append(rotated[:, rows] @ vectors.T)
+            doubt = vectors @ (self.kept[:, rows, None] * self.fixed[rows])
+            own = (self.ratios * self.kept[:, rows]) @ vectors.T**2
+            variances.append(own + ((doubt @ covariance) * doubt).sum(axis=2))
+
+        def mixed(means: Array, variances: Array) -> tuple[Array, Array]:
+            mean = share @ means
+            return mean, np.sqrt(share @ (noise * np.abs(variances) + (means - mean) ** 2))
+
+        return (
+            mixed(np.hstack(means), np.hstack(variances)),
+            mixed(effects, np.einsum("gkk->gk", covariance)),
+        )

@@ -1,0 +1,78 @@
+"""Connected sets of voxels. Voxels touch if they share a face, an edge or a corner."""
+
+import heapq
+from itertools import product
+
+import numpy as np
+
+from bids_hrf.arrays import Array
+
+MAX_REGIONS = 12
+REGION_VOXELS = 20
+MIN_REGION_VOXELS = 3
+_STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)])
+
+
+class Lattice:
+    """Finds voxels by their place."""
+
+    def __init__(self, coordinates: Array) -> None:
+        self.places = coordinates - coordinates.min(axis=0) + 1
+        self.index = np.full(self.places.max(axis=0) + 2, -1, np.int32)
+        self.index[tuple(self.places.T)] = np.arange(len(coordinates))
+
+    def touching(self, voxels: Array | int) -> Array:
+        """Return the voxels that touch any of these."""
+        found = self.index[tuple((self.places[voxels].reshape(-1, 1, 3) + _STEPS).T)]
+        return np.unique(found[found >= 0])
+
+    def pairs(self, axis: int) -> tuple[Array, Array]:
+        """Return the voxels that have a next one along an axis, and those."""
+        following = self.index[tuple((self.places + np.eye(3, dtype=int)[axis]).T)]
+        return np.flatnonzero(following >= 0), following[following >= 0]
+
+
+def small_clusters(active: Array, coordinates: Array, most: int) -> Array:
+    """Return which of the active voxels lie in clusters of at most ``most``."""
+    from scipy import ndimage
+
+    lattice = Lattice(coordinates)
+    volume = np.zeros(lattice.index.shape, bool)
+    volume[tuple(lattice.places.T)] = active
+    labels = ndimage.label(volume, np.ones((3, 3, 3)))[0][tuple(lattice.places.T)]
+    return active & (np.bincount(labels)[labels] <= most)
+
+
+def regions_around_peaks(z: Array, active: Array, coordinates: Array) -> Array:
+    """Label the strongest connected active voxels around each peak of z; 1 is the highest peak.
+
+    A peak beside an earlier region starts none, so regions stay apart.
+    """
+    lattice, labels = Lattice(coordinates), np.zeros(len(z), int)
+    free = active & np.isfinite(z)
+    height = np.where(free, z, -np.inf)
+    volume = np.append(height, -np.inf)[lattice.index]
+    peaks = np.flatnonzero(free)
+    for step in _STEPS:
+        peaks = peaks[height[peaks] >= volume[tuple((lattice.places[peaks] + step).T)]]
+    count = 0
+    for peak in peaks[np.argsort(-height[peaks], kind="stable")]:
+        region = _grown(int(peak), height, free, lattice) if free[peak] else np.empty(0, int)
+        if len(region) >= MIN_REGION_VOXELS:
+            labels[region] = count = count + 1
+            free[region] = free[lattice.touching(region)] = False
+        if count == MAX_REGIONS:
+            break
+    return labels
+
+
+def _grown(peak: int, height: Array, free: Array, lattice: Lattice) -> Array:
+    region: list[int] = []
+    seen, frontier = {peak}, [(-height[peak], peak)]
+    while frontier and len(region) < REGION_VOXELS:
+        region.append(heapq.heappop(frontier)[1])
+        for voxel in lattice.touching(region[-1]).tolist():
+            if free[voxel] and voxel not in seen:
+                seen.add(voxel)
+                heapq.heappush(frontier, (-height[voxel], voxel))
+    return np.array(region)

@@ -1,0 +1,115 @@
+"""Kruggel's analyses of a table with a row for each region and trial. Outliers are left out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bids_hrf.arrays import Array
+
+MEASURES = ("gain", "dispersion", "lag", "baseline", "norm", "magnitude")
+_MAX_LEVELS = 8
+
+
+def _measures(trials: pd.DataFrame) -> list[str]:
+    return [name for name in MEASURES if name in trials and trials[name].notna().any()]
+
+
+def _kept(trials: pd.DataFrame) -> pd.DataFrame:
+    """Blank the Gaussian's parameters in outlying trials; a magnitude does not rest on them."""
+    kept = trials.copy()
+    kept.loc[trials["outlier"] == 1, [name for name in MEASURES[:-1] if name in trials]] = np.nan
+    return kept
+
+
+def summarise_trials(trials: pd.DataFrame) -> pd.DataFrame:
+    """Return counts, and each measure's mean and sd, for each region and condition."""
+    groups = _kept(trials).groupby(["roi", "trial_type"], sort=False)
+    columns = {"n_trials": groups.size(), "n_outliers": groups["outlier"].sum().astype(int)}
+    for name in _measures(trials):
+        columns |= {f"{name}_mean": groups[name].mean(), f"{name}_sd": groups[name].std()}
+    return pd.DataFrame(columns).reset_index()
+
+
+def order_regions(trials: pd.DataFrame) -> pd.DataFrame:
+    """Compare the lags of every pair of regions by a t test paired over trials.
+
+    Rows go from the earliest region to the latest. The data choose which of a pair is the earlier,
+    so ``p`` is two-sided; ``p_holm`` corrects it for all pairs. Every region must list the same
+    trials in the same order.
+    """
+    groups = _kept(trials).groupby("roi", sort=False)["lag"]
+    lags = {name: values.to_numpy(float) for name, values in groups if values.count() >= 3}
+    names = sorted(lags, key=lambda name: np.nanmean(lags[name]))
+    rows = []
+    for index, earlier in enumerate(names):
+        for later in names[index + 1 :]:
+            gaps = lags[later] - lags[earlier]
+            if len(gaps := gaps[np.isfinite(gaps)]) >= 3:
+                error = gaps.std(ddof=1) / np.sqrt(len(gaps))
+                rows.append((earlier, later, len(gaps), gaps.mean(), error))
+    table = pd.DataFrame(rows, columns=["earlier", "later", "n_trials", "difference", "se"])
+    ratio = table["difference"].to_numpy(float) / (table["se"].to_numpy(float) + 1e-300)
+    p = _two_sided(ratio, table["n_trials"].to_numpy(float) - 1)
+    order, holm = np.argsort(p), np.empty(len(p))
+    holm[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)
+    return table.assign(p=p, p_holm=holm)
+
+
+def _two_sided(t: Array, dof: Array | float) -> Array:
+    return 2 * special.stdtr(dof, -np.abs(t))
+
+
+def regress_trials(trials: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """Regress each measure on each column alone, within each region.
+
+    A column of numbers gives a slope, and one of a few words the difference of each from the
+    first. Conditions have their own means, except when they are the column. ``p`` is uncorrected.
+    """
+    kept, measures, rows = _kept(trials), _measures(trials), []
+    values = kept[measures].to_numpy(float)
+    conditions = pd.factorize(kept["trial_type"])[0]
+    regions = kept.groupby("roi", sort=False).indices
+    for column in columns:
+        within = 0 * conditions if column == "trial_type" else conditions
+        for term, predictor in _predictors(kept[column], column):
+            for roi, members in regions.items():
+                for name, outcome in zip(measures, values[members].T, strict=True):
+                    if found := _slope(predictor[members], outcome, within[members]):
+                        rows.append((roi, name, term, *found))
+    return pd.DataFrame(rows, columns=["roi", "parameter", "term", "n_trials", "slope", "se", "p"])
+
+
+def _predictors(values: pd.Series, column: str) -> list[tuple[str, Array]]:
+    present = values.notna() & ~values.isin(["n/a", ""])
+    numbers = pd.to_numeric(values.where(present), errors="coerce")
+    if column != "trial_type" and numbers.count() == present.sum():
+        return [(column, numbers.to_numpy(float))]
+    levels = sorted(values[present].astype(str).unique())
+    text = values.astype(str).to_numpy()
+    return [
+        (
+            f"{column}[{level} - {levels[0]}]",
+            np.select([text == level, text == levels[0]], [1, 0], np.nan),
+        )
+        for level in (levels[1:] if len(levels) <= _MAX_LEVELS else [])
+    ]
+
+
+def _slope(
+    predictor: Array, outcome: Array, groups: Array
+) -> tuple[int, float, float, float] | None:
+    known = np.isfinite(predictor) & np.isfinite(outcome)
+    _, groups, counts = np.unique(groups[known], return_inverse=True, return_counts=True)
+    dof = known.sum() - len(counts) - 1
+    if dof < 3:
+        return None
+    x, y = (
+        v - (np.bincount(groups, v) / counts)[groups] for v in (predictor[known], outcome[known])
+    )
+    if x @ x <= 1e-18 * (predictor[known] @ predictor[known]):
+        return None
+    slope = x @ y / (x @ x)
+    error = np.sqrt(((y - slope * x) ** 2).sum() / dof / (x @ x))
+    return int(known.sum()), slope, error, float(_two_sided(slope / (error + 1e-300), dof))

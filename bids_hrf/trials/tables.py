@@ -1,0 +1,102 @@
+"""Lay out the single-trial fits of all regions as tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bids_hrf.errors import InputError
+from bids_hrf.model.design import Design, per_run
+from bids_hrf.trials.gaussian import TrialFits
+from bids_hrf.trials.magnitudes import Magnitudes
+from bids_hrf.trials.statistics import MEASURES, order_regions, regress_trials, summarise_trials
+from bids_hrf.trials.windows import Windows
+
+_GAUSSIAN = MEASURES[:-1]
+
+RegionTrials = dict[str, tuple[Magnitudes, TrialFits | None]]
+
+
+def other_columns(design: Design, events: Any) -> list[pd.DataFrame]:
+    """Return each run's other event columns, renamed where the table has its own of that name."""
+    taken = {"roi", "outlier", "r2", *MEASURES, *(f"{name}_se" for name in MEASURES)}
+    tables = []
+    for run, table in zip(design.runs, per_run(events, len(design.runs), "events"), strict=True):
+        frame = pd.DataFrame({"duration": run.events.duration} if table is None else table)
+        if len(frame) != len(run.events.onset):
+            raise InputError("The events tables are not those of the fit: their lengths differ.")
+        frame = frame.drop(columns=["onset", "trial_type"], errors="ignore").reset_index(drop=True)
+        tables.append(frame.rename(columns={name: f"event_{name}" for name in taken}))
+    return tables
+
+
+def trial_table(
+    design: Design,
+    run: int,
+    found: RegionTrials,
+    windows: Windows | None,
+    extras: pd.DataFrame,
+) -> pd.DataFrame:
+    """Return one run's table. What was not fitted is NaN."""
+    events, parts = design.runs[run].events, []
+    order = np.argsort(events.onset, kind="stable")
+    for title, (magnitudes, gaussians) in found.items():
+        names = [*_GAUSSIAN, *(f"{name}_se" for name in _GAUSSIAN), "outlier", "r2"]
+        values = np.full((len(events.onset), len(names)), np.nan)
+        if windows and gaussians:
+            first = sum(map(len, windows.events[:run]))
+            columns = [
+                *gaussians.values.values(),
+                *gaussians.errors.values(),
+                gaussians.outlier,
+                gaussians.r2,
+            ]
+            values[windows.events[run]] = np.column_stack(columns)[
+                first : first + len(windows.events[run])
+            ]
+        head = {"roi": title, "trial_type": events.condition, "onset": events.onset}
+        tail = {
+            "r2": values[:, -1],
+            "magnitude": magnitudes.values[run],
+            "magnitude_se": magnitudes.errors[run],
+        }
+        table = head | dict(zip(names[:-1], values.T, strict=False)) | dict(extras.items()) | tail
+        parts.append(pd.DataFrame(table).iloc[order])
+    return pd.concat(parts, ignore_index=True)
+
+
+def trial_statistics(
+    design: Design,
+    trials: list[pd.DataFrame],
+    extras: list[pd.DataFrame],
+    found: RegionTrials,
+) -> dict[str, pd.DataFrame]:
+    """Return the analyses over all runs that have any row, keyed by the ``desc-`` of their files."""
+    joined = pd.concat(trials, ignore_index=True)
+    columns = ["onset", "trial_type", *dict.fromkeys(name for table in extras for name in table)]
+    habituation = pd.DataFrame(
+        (title, name, slope, error)
+        for title, (magnitudes, _) in found.items()
+        for name, slope, error in zip(
+            design.conditions, magnitudes.trend, magnitudes.trend_error, strict=True
+        )
+        if np.isfinite(slope)
+    ).rename(columns=dict(enumerate(["roi", "trial_type", "slope", "se"])))
+    residuals = pd.DataFrame(
+        {"roi": title, "noise_sd": fits.noise_sd, "rho_t": fits.temporal}
+        | dict(zip(("rho_x", "rho_y", "rho_z"), fits.spatial, strict=True))
+        | fits.checks
+        for title, (_, fits) in found.items()
+        if fits
+    )
+    tables = {
+        "trialsummary": summarise_trials(joined),
+        "ordering": order_regions(joined),
+        # Magnitudes are shrunk towards their condition's mean and trend: those are not tested here.
+        "dependence": regress_trials(joined, columns).query(
+            "parameter != 'magnitude' or not (term == 'onset' or term.str.startswith('trial_type['))"
+        ),
+        "habituation": habituation,
+        "residuals": residuals,
+    }
+    return {name: table for name, table in tables.items() if len(table)}

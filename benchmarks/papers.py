@@ -8,8 +8,8 @@ from benchmarks.truth import hrf, real_runs, response, table
 from bids_hrf import ModelSettings, fit_hrf
 from bids_hrf.fit import fit_series
 from bids_hrf.model.design import RunDesign, build_design
-from bids_hrf.model.series import Series
 from bids_hrf.model.priors import smoothness_root
+from bids_hrf.model.series import Series
 
 AR4 = [1, -0.3679, -0.1353, -0.0498, -0.0183]
 

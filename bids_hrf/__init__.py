@@ -27,6 +27,8 @@ _HOMES = {
     "design_efficiency": "model.diagnostics",
     "fit_gaussian_trials": "trials.gaussian",
     "fit_hrf": "fit",
+    "load_prior": "io.stored",
+    "load_results": "io.stored",
     "nilearn_hrf_model": "model.nilearn_hrf",
     "random_effects": "across_fits",
 }

@@ -32,3 +32,7 @@ class OutputError(BidsHrfError):
     """A result cannot be written."""
 
     exit_code = 73
+
+
+class NoEventsError(InputError):
+    """A run has nothing to model. In a study it is skipped, which is no failure."""

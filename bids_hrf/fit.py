@@ -29,7 +29,7 @@ from bids_hrf.model.noise_fit import estimate_noise
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note, name_some
 from bids_hrf.result import HRFResult
-from bids_hrf.settings import ModelSettings
+from bids_hrf.settings import ModelSettings, check_options
 from bids_hrf.threads import default_threads
 from bids_hrf.trials.regions import small_clusters
 
@@ -79,9 +79,7 @@ def fit_hrf(
 
     Warnings are in the result's ``notes``, and go to the ``bids_hrf`` logger.
     """
-    if unknown := options.keys() - ModelSettings.options().keys():
-        known = ", ".join(ModelSettings.options())
-        raise UsageError(f"There is no option {name_some(sorted(unknown))}. Choose from {known}.")
+    check_options(options, ModelSettings)
     settings = ModelSettings(**options)
     design = build_design(events, scan_times, confounds, settings)
     result = fit_series(

@@ -9,3 +9,4 @@ MAX_TABLE_BYTES = 100 * 2**20
 MAX_SCANS = 50_000  # in one run
 MAX_VOXELS = 50_000_000  # in one volume
 MAX_IMAGE_VALUES = 20_000_000_000  # voxels x scans, in one run
+MAX_REGIONS = 2_000

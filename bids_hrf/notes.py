@@ -10,6 +10,25 @@ class Note:
 
     text: str
     warning: bool = True
+    source: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.source}: {self.text}" if self.source else self.text
+
+
+def merged(notes: Iterable[Note]) -> list[Note]:
+    """Say each thing once, naming the files that it is about.
+
+    >>> [str(note) for note in merged([Note("Odd.", source="a"), Note("Odd.", source="b")])]
+    ['a and 1 more: Odd.']
+    """
+    sources: dict[tuple[str, bool], list[str]] = {}
+    for note in dict.fromkeys(notes):
+        sources.setdefault((note.text, note.warning), []).append(note.source)
+    return [
+        Note(text, warning, names[0] + (f" and {len(names) - 1} more" if names[1:] else ""))
+        for (text, warning), names in sources.items()
+    ]
 
 
 def name_some(names: Iterable[object], most: int = 6) -> str:

@@ -39,7 +39,7 @@ class Option:
         if self.choices and value not in self.choices:
             raise UsageError(f"{flag} cannot be {value!r}. Choose from {', '.join(self.choices)}.")
         try:
-            converted = self.kind(value)
+            converted: Any = Path(value).absolute() if self.kind is Path else self.kind(value)
         except (TypeError, ValueError, OverflowError):
             raise UsageError(f"{flag} needs a {self.kind.__name__}, not {value!r}.") from None
         if self.kind is float and not math.isfinite(converted):
@@ -67,7 +67,9 @@ def _choice(help: str, *choices: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Settings:
+class Settings:
+    """Checks and converts its fields as their options say."""
+
     def __post_init__(self) -> None:
         for name, option in self.options().items():
             value = getattr(self, name)
@@ -83,6 +85,11 @@ class _Settings:
         """Return the description of each field."""
         return {item.name: item.metadata["option"] for item in fields(cls)}
 
+    def values(self) -> dict[str, Any]:
+        """Return the fields as JSON can hold them."""
+        plain = {tuple: list, type(Path()): str}
+        return {name: plain.get(type(v), lambda same: same)(v) for name, v in vars(self).items()}
+
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> Self:
         """Build from those of ``values`` that name a field."""
@@ -90,7 +97,7 @@ class _Settings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selection(_Settings):
+class Selection(Settings):
     """Which runs are analysed, and which are pooled."""
 
     participant_label: tuple[str, ...] = _option(
@@ -134,7 +141,7 @@ class Selection(_Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputSettings(_Settings):
+class InputSettings(Settings):
     """How images, confounds and events are read."""
 
     mask: Path | None = _option(
@@ -166,7 +173,7 @@ class InputSettings(_Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelSettings(_Settings):
+class ModelSettings(Settings):
     """The model, its estimator and its tests."""
 
     method: str = _choice("how the curves are estimated", *METHODS)
@@ -234,7 +241,7 @@ class ModelSettings(_Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegionSettings(_Settings):
+class RegionSettings(Settings):
     """Regions and their single trials."""
 
     rois: Path | None = _option(
@@ -255,7 +262,54 @@ class RegionSettings(_Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunSettings(_Settings):
+class GroupSettings(Settings):
+    """The group level."""
+
+    covariates: tuple[str, ...] = _option(
+        (),
+        "group level: columns of participants.tsv whose effect is tested, numbers or groups",
+        metavar="COLUMN",
+        unset="none",
+    )
+    sign_flips: int = _option(
+        1_000, "group level: sign flips for the family-wise p", metavar="N", above=19, below=100_001
+    )
+    assume_aligned: bool = _option(
+        False, "group level: make maps although the images name no standard space"
+    )
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """All settings that a participant's results depend on."""
+
+    inputs: InputSettings = field(default_factory=InputSettings)
+    model: ModelSettings = field(default_factory=ModelSettings)
+    regions: RegionSettings = field(default_factory=RegionSettings)
+
+    @classmethod
+    def from_options(cls, **options: Any) -> Self:
+        """Sort options that are named like the flags into their classes."""
+        parts = (InputSettings, ModelSettings, RegionSettings)
+        check_options(options, *parts)
+        return cls(
+            InputSettings.pick(options), ModelSettings.pick(options), RegionSettings.pick(options)
+        )
+
+    def values(self) -> dict[str, Any]:
+        """Return every setting by name, as plain values."""
+        return self.inputs.values() | self.model.values() | self.regions.values()
+
+
+def check_options(options: Mapping[str, Any], *classes: type[Settings]) -> None:
+    """Refuse an option that none of the classes has."""
+    known = [name for settings in classes for name in settings.options()]
+    if unknown := sorted(options.keys() - set(known)):
+        raise UsageError(f"There is no option {unknown[0]!r}. Choose from {', '.join(known)}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(Settings):
     """How the work is run. None of these changes a result."""
 
     nprocs: int | None = _option(
@@ -303,3 +357,13 @@ class RunSettings(_Settings):
     verbose: bool = _option(
         False, "also show Nipype's log, and tracebacks of internal faults", aliases=("-v",)
     )
+
+
+ALL_SETTINGS: dict[str, type[Settings]] = {
+    "selection": Selection,
+    "images and events": InputSettings,
+    "model": ModelSettings,
+    "regions": RegionSettings,
+    "group level": GroupSettings,
+    "running": RunSettings,
+}

@@ -1,8 +1,9 @@
 """Work spread over threads, each with a single-threaded BLAS."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
 
@@ -40,3 +41,17 @@ def map_threads(work: Callable[[Item], Value], items: Iterable[Item], threads: i
             return [work(item) for item in items]
         with ThreadPoolExecutor(min(threads, len(items))) as pool:
             return list(pool.map(work, items))
+
+
+def prefetched(items: Iterator[Item]) -> Iterator[Item]:
+    """Yield the items while another thread makes the next one."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
+def limited(threads: int) -> AbstractContextManager[object]:
+    """Keep BLAS within ``threads``, and within any lower limit that is already set."""
+    return _controller().limit(limits=min(threads, default_threads()), user_api="blas")

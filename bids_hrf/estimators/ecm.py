@@ -27,7 +27,7 @@ from bids_hrf.settings import ModelSettings
 MAX_STEPS = 60
 MAX_UNKNOWNS = 1_500  # for Newton steps, which cost their cube in every voxel
 TOLERANCE = 1e-6  # gain of log likelihood that a further step would bring
-_JUMPS = np.r_[0, np.geomspace(0.3, 3e5, 19)]  # γ times the group's largest eigenvalue
+_JUMPS = np.geomspace(0.3, 3e5, 19)  # γ times the group's largest eigenvalue
 
 
 def ecm(system: System, settings: ModelSettings) -> Solver:

@@ -78,11 +78,12 @@ class Likelihood:
     def best_jump(self, candidates: Array) -> tuple[Array, Array]:
         """Try each group's γ at every candidate (groups x values); return the best γ and gain.
 
-        This finds the higher of two peaks, which no local step does.
+        This finds a higher peak at a larger γ, which no local step does. Smaller ones are not
+        tried: ECM descends from a large γ, and stops at the first peak.
         """
         values, vectors = np.linalg.eigh(self.fit.group_information())
         squares = (self.pull[:, :, None] @ vectors)[:, :, 0] ** 2
-        change = (candidates - self.gamma[:, :, None])[..., None]
+        change = np.maximum(candidates - self.gamma[:, :, None], 0)[..., None]
         growth = spread = np.maximum(1 + change * values[:, :, None], 1e-12)
         if self.spread is not self.fit:
             counted = np.linalg.eigvalsh(self.spread.group_information())

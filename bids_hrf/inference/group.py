@@ -84,16 +84,20 @@ def group_test(
     """Test (subjects x voxels x coefficients), where NaN marks what a subject lacks.
 
     By default the mean is tested. ``tested`` and ``nuisance`` (subjects x columns) test a
-    covariate instead; the flips then apply to the residuals of the nuisance model.
+    covariate instead, in the subjects where they are not NaN; the flips then apply to the
+    residuals of the nuisance model.
     """
     n_subjects, n_voxels, _ = summaries.shape
     tested = np.ones((n_subjects, 1)) if tested is None else tested
     nuisance = np.empty((n_subjects, 0)) if nuisance is None else nuisance
     present = np.array([np.isfinite(subject).any(axis=1) for subject in summaries])
+    present &= np.isfinite(np.hstack([tested, nuisance])).all(axis=1, keepdims=True)
     signs = _sign_flips(n_subjects, flips, seed)
     shares, dofs = np.full(n_voxels, np.nan), np.zeros((n_voxels, 2), int)
     largest: dict[tuple[int, int], Array] = {}
     for subjects, voxels in _alike(present, max(len(signs), summaries[:, :1].size)):
+        if len(subjects) < MIN_SUBJECTS:
+            continue
         null = orthonormal_basis(nuisance[subjects])
         effect = _beyond(tested[subjects], null)
         dof = (effect.shape[1], len(subjects) - null.shape[1] - effect.shape[1])

@@ -76,3 +76,18 @@ def _grown(peak: int, height: Array, free: Array, lattice: Lattice) -> Array:
                 seen.add(voxel)
                 heapq.heappush(frontier, (-height[voxel], voxel))
     return np.array(region)
+
+
+def strongest_sets(z: Array, active: Array) -> Array:
+    """Label each condition's strongest active vertices, given (conditions x vertices).
+
+    This serves surfaces, whose files do not say which vertices touch. A vertex belongs to the
+    condition that it responds to most.
+    """
+    height = np.where(active, np.nan_to_num(z), -np.inf)
+    labels, best, count = np.zeros(z.shape[1], int), height.argmax(axis=0), 0
+    for condition in np.argsort(-height.max(axis=1))[:MAX_REGIONS]:
+        own = np.flatnonzero((best == condition) & active[condition])
+        if len(own) >= MIN_REGION_VOXELS:
+            labels[own[np.argsort(-height[condition, own])[:REGION_VOXELS]]] = count = count + 1
+    return labels

@@ -1,0 +1,189 @@
+"""Run the participant or the group level: check, plan, work, and sum up."""
+
+import logging
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from nipype import Node, Workflow
+
+from bids_hrf.cli.resources import Resources
+from bids_hrf.cli.runner import Failure, Runner
+from bids_hrf.cli.summary import Summary, print_cohorts, print_plan
+from bids_hrf.errors import InputError, NothingToProcessError, UsageError
+from bids_hrf.group.cohort import find_cohorts
+from bids_hrf.io import derivatives, names
+from bids_hrf.io.plan import Plan, make_plan
+from bids_hrf.io.stored import stored_fits
+from bids_hrf.notes import Note, name_some
+from bids_hrf.settings import (
+    Analysis,
+    GroupSettings,
+    InputSettings,
+    ModelSettings,
+    RegionSettings,
+    RunSettings,
+    Selection,
+)
+from bids_hrf.workflows.group import branch_name, group_report_node, init_group_wf, memory_of
+from bids_hrf.workflows.nodes import REPORT_GB
+from bids_hrf.workflows.participant import Job, init_fits_wf, prepare_jobs, report_node
+
+LOGGER = logging.getLogger("bids_hrf")
+_CLUSTER_BATCH = 200
+
+
+def participant(options: dict[str, Any], command: str) -> int:
+    """Run the participant level, and return the exit code."""
+    running, output_dir = RunSettings.pick(options), options["output_dir"].absolute()
+    analysis = Analysis(*(c.pick(options) for c in (InputSettings, ModelSettings, RegionSettings)))
+    plan = make_plan(options["bids_dir"], Selection.pick(options), analysis)
+    for flag, place in (("OUTPUT_DIR", output_dir), ("--work-dir", running.work_dir or output_dir)):
+        derivatives.check_apart(place, flag, plan.found.raw, plan.found.derived)
+    _drop_too_large(plan, running)
+    summary = Summary(plan.problems, plan.skipped)
+    if running.dry_run:
+        print_plan(plan, Resources.share(running, [fit.peak_gb for fit in plan.fits]))
+        return summary.exit_code(bool(plan.fits))
+    if not plan.fits:
+        return summary.close(0)
+    summary.say(plan.notes)
+    summary.announce()
+    subjects = sorted({fit.entities["sub"] for fit in plan.fits})
+    runner = Runner(running, output_dir, f"participant_{_digest(subjects)}")
+    jobs = prepare_jobs(plan, output_dir, command)
+    with runner.holding():
+        _run_fits(jobs, runner, summary)
+        ready = [subject for subject in subjects if stored_fits(output_dir, subject)[0]]
+        _warn_of_leftovers(jobs, ready, summary)
+        if not running.no_report:
+            nodes = {}
+            for subject in ready:
+                problems = [
+                    t for t in summary.texts() if re.search(rf"sub-{re.escape(subject)}[_/ :]", t)
+                ]
+                if problems or not (output_dir / names.report(subject)).exists():
+                    nodes[names.report(subject)] = report_node(plan, output_dir, subject, problems)
+            _run_reports(nodes, runner, summary)
+        if not summary.unfinished:
+            runner.clean()
+    return summary.close(
+        summary.n_done, output_dir, [] if running.no_report else map(names.report, ready)
+    )
+
+
+def _digest(labels: Iterable[str]) -> str:
+    return derivatives.fingerprint(list(labels))[:12]
+
+
+def _drop_too_large(plan: Plan, running: RunSettings) -> None:
+    limit = Resources.share(running, []).mem_gb
+    for fit in [fit for fit in plan.fits if fit.peak_gb > limit and not running.use_plugin]:
+        plan.fits.remove(fit)
+        plan.problems.append(
+            f"{fit.prefix} needs about {fit.peak_gb:.1f} GB, and {limit:.1f} GB are allowed. Raise "
+            "--mem-gb, or use a smaller --mask, fewer --conditions or a longer --hrf-step."
+        )
+
+
+def _run_fits(jobs: list[Job], runner: Runner, summary: Summary) -> None:
+    """Run the unfinished fits in batches, which keeps the graph and the scratch space small."""
+    by_name = {job.fit.name: job for job in jobs}
+
+    def done(name: str, how: str = "done") -> None:
+        job = by_name[name]
+        stored = stored_fits(job.output_dir, job.fit.entities["sub"])[0]
+        summary.finished(
+            next(fit for fit in stored if fit.prefix == job.fit.prefix), len(jobs), how
+        )
+
+    pending = []
+    for job in jobs:
+        if job.is_finished():
+            done(job.fit.name, "already done")
+        else:
+            pending.append(job)
+    resources = Resources.share(runner.settings, [job.fit.peak_gb for job in pending])
+    size = (
+        _CLUSTER_BATCH if runner.plugin else 1 if resources.workers == 1 else 4 * resources.workers
+    )
+    for first in range(0, len(pending), size):
+        batch = pending[first : first + size]
+        titles = {job.fit.name: job.fit.prefix for job in batch}
+        LOGGER.info("Fitting %s", name_some(titles.values(), 3).replace("'", ""))
+        workflow = init_fits_wf(batch, name=runner.name, omp_nthreads=resources.threads)
+        _record(runner.run(workflow, titles, done, resources), titles, summary)
+
+
+def _record(failures: dict[str, Failure], titles: dict[str, str], summary: Summary) -> None:
+    for name, (code, message) in failures.items():
+        summary.failed(code, f"{titles[name]}: {message}")
+
+
+def _warn_of_leftovers(jobs: list[Job], subjects: list[str], summary: Summary) -> None:
+    wanted = jobs[0].analysis.values()
+    stored = (fit for subject in subjects for fit in stored_fits(jobs[0].output_dir, subject)[0])
+    if other := [fit.prefix for fit in stored if fit.record["Settings"] != wanted]:
+        summary.say(
+            [Note(f"{name_some(other)} were not redone, and keep their earlier, other settings.")]
+        )
+
+
+def _run_reports(nodes: dict[str, Node], runner: Runner, summary: Summary) -> None:
+    files = list(nodes)
+    for first in range(0, len(files), _CLUSTER_BATCH):
+        titles = {nodes[file].name: file for file in files[first : first + _CLUSTER_BATCH]}
+        LOGGER.info("Writing %s", name_some(titles.values(), 3).replace("'", ""))
+        workflow = Workflow(name=runner.name)
+        workflow.add_nodes([nodes[file] for file in titles.values()])
+        resources = Resources.share(runner.settings, [REPORT_GB] * len(titles))
+        _record(runner.run(workflow, titles, lambda name: None, resources), titles, summary)
+
+
+def group(options: dict[str, Any], command: str) -> int:
+    """Run the group level, and return the exit code."""
+    running, bids_dir = RunSettings.pick(options), options["bids_dir"]
+    output_dir: Path = options["output_dir"].absolute()
+    if not bids_dir.is_dir():
+        raise NothingToProcessError(f"The folder {bids_dir} does not exist. Check BIDS_DIR.")
+    if running.work_dir:
+        derivatives.check_apart(running.work_dir, "--work-dir", bids_dir, None)
+    cohorts, problems = find_cohorts(output_dir, Selection.pick(options))
+    summary, resources = Summary(problems), Resources.share(running, list(map(memory_of, cohorts)))
+    known = [name for c in (Selection, GroupSettings, ModelSettings) for name in c.options()]
+    runner = Runner(running, output_dir, "group")
+    try:
+        workflow = init_group_wf(
+            bids_dir,
+            output_dir,
+            name=runner.name,
+            omp_nthreads=resources.threads,
+            no_report=True,
+            command=command,
+            cohorts=cohorts,
+            **{name: options[name] for name in known if name in options},
+        )
+    except InputError as error:
+        raise UsageError(f"--covariates: {error}") from None
+    if running.dry_run:
+        print_cohorts(cohorts, problems, GroupSettings.pick(options).assume_aligned)
+        return summary.exit_code(True)
+    summary.announce()
+    titles = {branch_name(cohort): cohort.prefix for cohort in cohorts}
+
+    def done(name: str) -> None:
+        stored = stored_fits(output_dir, None)[0]
+        summary.finished(next(fit for fit in stored if fit.prefix == titles[name]), len(titles))
+
+    with runner.holding():
+        _record(runner.run(workflow, titles, done, resources), titles, summary)
+        reports = [names.report(None)] if summary.n_done and not running.no_report else []
+        _run_reports(
+            {file: group_report_node(output_dir, summary.texts()) for file in reports},
+            runner,
+            summary,
+        )
+        if not summary.unfinished:
+            runner.clean()
+    return summary.close(summary.n_done, output_dir, reports)

@@ -1,0 +1,67 @@
+"""The parser, generated from the settings."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from bids_hrf._version import __version__
+from bids_hrf.settings import ALL_SETTINGS, Option, flag_of
+
+LEVELS = ("participant", "group")
+_EXIT_CODES = (
+    "Exit codes: 0 done; 2 usage; 65 some input could not be used (the rest was processed); "
+    "66 nothing to process; 70 a fault of ours; 73 cannot write; 130 interrupted."
+)
+
+
+def help_of(option: Option, default: Any) -> str:
+    """Return an option's help with its default."""
+    if option.kind is bool:
+        shown = "off"
+    elif option.unset:
+        shown = option.unset
+    else:
+        shown = (
+            " ".join(default)
+            if option.many
+            else f"{default:g}"
+            if option.kind is float
+            else default
+        )
+    return f"{option.help} (default: {shown})"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. Flags that are not given are absent from its result."""
+    parser = argparse.ArgumentParser(
+        prog="bids_hrf",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [flags]",
+        description="Measure the haemodynamic response in task fMRI instead of assuming it.",
+        epilog=_EXIT_CODES,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="root of the BIDS dataset")
+    parser.add_argument(
+        "output_dir", type=Path, metavar="OUTPUT_DIR", help="folder for the results"
+    )
+    parser.add_argument(
+        "analysis_level", choices=LEVELS, help="fit each participant, or combine those fits"
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    for title, settings in ALL_SETTINGS.items():
+        group = parser.add_argument_group(title)
+        for item in fields(settings):
+            option: Option = item.metadata["option"]
+            details: dict[str, Any] = {"action": "store_true"}
+            if option.kind is not bool:
+                details = {
+                    "type": option.kind,
+                    "metavar": option.metavar,
+                    "choices": option.choices or None,
+                }
+                details |= {"nargs": "+", "action": "extend"} if option.many else {}
+            text = help_of(option, item.default).replace("%", "%%")
+            group.add_argument(flag_of(item.name), *option.aliases, help=text, **details)
+    return parser

@@ -1,0 +1,73 @@
+"""The cores and memory that this job may use: the machine's, a container's or Slurm's."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_hrf.settings import RunSettings
+from bids_hrf.threads import visible_cores
+
+MAX_THREADS = 8  # for one fit; more gain little
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def _read(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _cgroup_values(root: Path, controller: str, *files: str) -> Iterator[list[int]]:
+    """Yield the numbers in these files, for our control group and each one above it."""
+    own = {Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(Path("/proc/self/cgroup"))}
+    for folder in {Path(), *own, *(parent for path in own for parent in path.parents)}:
+        words = [word for file in files for word in _read(root / controller / folder / file)]
+        if words and all(word.isdigit() for word in words):
+            yield [int(word) for word in words]
+
+
+def allocated_cores(environment: Mapping[str, str] = os.environ, root: Path = _CGROUP) -> int:
+    """Return the smallest of the limits on cores."""
+    quotas = [*_cgroup_values(root, "", "cpu.max")]
+    quotas += _cgroup_values(root, "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    slurm = environment.get("SLURM_CPUS_PER_TASK") or environment.get("SLURM_CPUS_ON_NODE", "")
+    limits = [math.ceil(quota / period) for quota, period in quotas]
+    return max(min([visible_cores(), *limits, *([int(slurm)] if slurm.isdigit() else [])]), 1)
+
+
+def allocated_gb(environment: Mapping[str, str] = os.environ, root: Path = _CGROUP) -> float:
+    """Return the smallest of the limits on memory."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for place in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        limits += [values[0] for values in _cgroup_values(root, *place)]
+    cores = environment.get("SLURM_CPUS_ON_NODE") or allocated_cores(environment, root)
+    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", int(cores))):
+        if environment.get(name, "").isdigit() and int(environment[name]):
+            limits.append(int(environment[name]) * count * 2**20)
+    return min(limits) / 2**30
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How many fits run at once, with how many threads each, within which totals."""
+
+    cores: int
+    mem_gb: float
+    workers: int
+    threads: int
+
+    @classmethod
+    def share(cls, settings: RunSettings, needs_gb: list[float]) -> "Resources":
+        """Prefer a process for each fit, which scales better than threads, as memory allows."""
+        cores = settings.nprocs or allocated_cores()
+        mem_gb = settings.mem_gb or 0.9 * allocated_gb()
+        if settings.use_plugin:
+            return cls(cores, mem_gb, 1, settings.omp_nthreads or 1)
+        most = min(settings.omp_nthreads or 1, cores)
+        room = int((mem_gb - 0.3) / max(needs_gb, default=1))  # the main process stays too
+        workers = max(min(len(needs_gb), cores // most, room), 1)
+        threads = most if settings.omp_nthreads else min(cores // workers, MAX_THREADS)
+        return cls(cores, mem_gb, workers, threads)

@@ -1,0 +1,131 @@
+"""What the app tells its user: the plan, each note once, and the closing summary."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from bids_hrf.cli.resources import Resources
+from bids_hrf.errors import EXIT_INTERNAL, InputError, NothingToProcessError, OutputError
+from bids_hrf.group.cohort import Cohort
+from bids_hrf.io.plan import Plan
+from bids_hrf.io.stored import StoredFit
+from bids_hrf.notes import Note, merged, name_some
+
+LOGGER = logging.getLogger("bids_hrf")
+
+
+class Summary:
+    """Keeps count of what went well and what did not."""
+
+    def __init__(self, problems: Sequence[str], skipped: Sequence[str] = ()) -> None:
+        self.failures = dict.fromkeys(problems, InputError.exit_code)
+        self.skipped, self.n_done = list(skipped), 0
+        self._said: set[str] = set()
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether work was left that the same command can take up."""
+        return bool(set(self.failures.values()) - {InputError.exit_code})
+
+    def texts(self) -> list[str]:
+        """Return the messages of all failures and skipped runs."""
+        return [*self.failures, *(f"Skipped: {text}" for text in self.skipped)]
+
+    def say(self, notes: Iterable[Note], source: str = "") -> None:
+        """Log the notes that are new."""
+        for note in merged(note for note in notes if note.text not in self._said):
+            text = f"{source}: {note}" if source and not note.source else str(note)
+            LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", text)
+            self._said |= {note.text} if not source or not note.warning else set()
+
+    def announce(self) -> None:
+        """Report what the checks found, before the work starts."""
+        self.say(Note(f"Skipped: {text}", warning=False) for text in self.skipped)
+        for text in self.failures:
+            LOGGER.error("%s", text)
+
+    def finished(self, fit: StoredFit, total: int, how: str = "done") -> None:
+        """Count a fit, and log its notes."""
+        self.n_done += 1
+        self.say(fit.notes, fit.prefix)
+        self.failures |= dict.fromkeys(fit.record.get("Problems", ()), InputError.exit_code)
+        LOGGER.info("[%d/%d] %s %s", self.n_done, total, fit.prefix, how)
+
+    def failed(self, code: int, text: str) -> None:
+        """Count a failure; the closing summary gives its message."""
+        self.failures[text] = code
+
+    def exit_code(self, any_work: bool) -> int:
+        """Return the code of the gravest failure."""
+        codes = set(self.failures.values())
+        gravest = [code for code in (OutputError.exit_code, EXIT_INTERNAL) if code in codes]
+        return (
+            gravest[0]
+            if gravest
+            else max(codes, default=0 if any_work else NothingToProcessError.exit_code)
+        )
+
+    def close(
+        self, n_done: int, output_dir: Path | None = None, reports: Iterable[str] = ()
+    ) -> int:
+        """Log the closing summary, and return the exit code."""
+        if n_done:
+            skipped = f", {len(self.skipped)} runs skipped" if self.skipped else ""
+            LOGGER.info(
+                "Finished %d fit%s%s. Results: %s", n_done, "s" * (n_done > 1), skipped, output_dir
+            )
+        written = [
+            output_dir / name for name in reports if output_dir and (output_dir / name).exists()
+        ]
+        if written:
+            LOGGER.info(
+                "Report: %s%s", written[0], f" and {len(written) - 1} more" * (len(written) > 1)
+            )
+        if self.failures:
+            LOGGER.error(
+                "Not processed:\n%s",
+                "\n".join(f"  {t}" for text in self.failures for t in text.splitlines()),
+            )
+        elif not n_done:
+            LOGGER.error("Nothing to process:\n%s", "\n".join(f"  {text}" for text in self.skipped))
+        return self.exit_code(n_done > 0)
+
+
+def print_plan(plan: Plan, resources: Resources) -> None:
+    """Print what ``--dry-run`` shows at the participant level."""
+    print(f"Images from {plan.found.derived or plan.found.raw}")
+    print(
+        f"Method {plan.analysis.model.method}; {resources.workers} fit(s) at once with "
+        f"{resources.threads} thread(s) each, within {resources.mem_gb:.1f} GB"
+    )
+    for fit in plan.fits:
+        print(f"\n{fit.prefix} ({fit.level} level)")
+        facts = {"runs": f"\n{'':14}".join(run.bold.name for run in fit.runs)} | fit.facts
+        for name, text in (facts | {"memory": f"about {fit.peak_gb:.1f} GB"}).items():
+            print(f"  {name + ':':12}{text}")
+    _print_lists(
+        {
+            "Notes": list(map(str, merged(plan.notes))),
+            "Skipped": plan.skipped,
+            "Problems": plan.problems,
+        }
+    )
+
+
+def print_cohorts(cohorts: Sequence[Cohort], problems: Sequence[str], assume_aligned: bool) -> None:
+    """Print what ``--dry-run`` shows at the group level."""
+    for cohort in cohorts:
+        print(
+            f"{cohort.prefix}\n  subjects:   {len(cohort.subjects)}: {name_some(cohort.subjects, 20)}"
+        )
+        print(f"  conditions: {name_some(cohort.conditions, 20)}")
+        print(f"  maps:       {cohort.why_no_maps(assume_aligned) or 'yes'}")
+    _print_lists({"Problems": problems})
+
+
+def _print_lists(lists: dict[str, Sequence[str]]) -> None:
+    for title, texts in lists.items():
+        if texts:
+            print(
+                f"\n{title}:", *(line for text in texts for line in text.splitlines()), sep="\n  "
+            )

@@ -1,0 +1,159 @@
+"""Sort stored fits into cohorts: the subjects whose results of one task can be combined."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bids_hrf.errors import InputError, NothingToProcessError
+from bids_hrf.io import derivatives
+from bids_hrf.io.discovery import OWN_SPACES
+from bids_hrf.io.entities import Entities, prefix_of, without
+from bids_hrf.io.index import chosen_subjects, subjects_in
+from bids_hrf.io.plan import POOLED
+from bids_hrf.io.stored import StoredFit, stored_fits
+from bids_hrf.model.events import sorted_conditions
+from bids_hrf.notes import name_some
+from bids_hrf.settings import Selection
+
+# Settings that may differ between subjects without changing what their curves mean.
+_FREE = ("mask", "rois", "trial_window", "contrast", "cross_validate", "random_seed", "fdr_level")
+_TEMPLATE_CODES = (3, 4, 5)  # NIfTI's Talairach, MNI and other templates
+
+
+@dataclass
+class Cohort:
+    """``subjects`` maps each label to its fits, which are averaged so that it counts once."""
+
+    entities: Entities
+    subjects: dict[str, list[StoredFit]] = field(default_factory=dict)
+    refused: list[str] = field(default_factory=list)
+
+    @property
+    def prefix(self) -> str:
+        """What the names of the group's files start with."""
+        return prefix_of(self.entities)
+
+    @property
+    def fits(self) -> list[StoredFit]:
+        """All fits."""
+        return [fit for fits in self.subjects.values() for fit in fits]
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The conditions that any subject has."""
+        return sorted_conditions(name for fit in self.fits for name in fit.conditions)
+
+    def why_no_maps(self, assume_aligned: bool) -> str | None:
+        """Return why voxels cannot be compared across subjects, if they cannot."""
+        space = self.entities.get("space")
+        if assume_aligned or (space and space not in OWN_SPACES):
+            return None
+        if not space and all(f.uncached().layout.grid.code in _TEMPLATE_CODES for f in self.fits):
+            return None
+        return (
+            f"The data are in each subject's own space ({space or 'as scanned'}), not in a common "
+            "one, so there are no group maps, only curves and tables by subject. Preprocess to a "
+            "standard space, or give --assume-aligned if the images are aligned."
+        )
+
+
+def find_cohorts(output_dir: Path, selection: Selection) -> tuple[list[Cohort], list[str]]:
+    """Return the cohorts of the selected results, and the problems with any of those."""
+    derivatives.check_ours(output_dir)
+    if not subjects_in(output_dir):
+        raise NothingToProcessError(
+            f"{output_dir} holds no participant result. Run that level first."
+        )
+    cohorts: dict[str, Cohort] = {}
+    problems = []
+    for subject in chosen_subjects([output_dir], selection.participant_label):
+        fits, unfinished = stored_fits(output_dir, subject)
+        if unfinished or not fits:
+            what = unfinished[0].name if unfinished else f"sub-{subject}"
+            problems.append(
+                f"{what} is unfinished or damaged, and is left out. Repeat its participant level."
+            )
+        for fit in filter(lambda fit: _selected(fit.entities, selection), fits):
+            entities = without(fit.entities, "sub", "part", *POOLED["subject"])
+            cohort = cohorts.setdefault(prefix_of(entities), Cohort(entities))
+            cohort.subjects.setdefault(subject, []).append(fit)
+    if not cohorts:
+        raise NothingToProcessError(
+            f"{output_dir} holds no finished participant result for this selection. Run that level first."
+        )
+    for cohort in cohorts.values():
+        cohort.subjects = {label: _most_pooled(fits) for label, fits in cohort.subjects.items()}
+        _refuse_odd_ones(cohort)
+        problems += cohort.refused
+    return [cohort for cohort in cohorts.values() if cohort.subjects], problems
+
+
+def _selected(entities: Entities, selection: Selection) -> bool:
+    wanted = {"ses": selection.session_label, "task": selection.task_id, "run": selection.run_id}
+    wanted["space"] = (selection.space.split(":")[0],) if selection.space else ()
+
+    def plain(key: str, label: str) -> str:
+        return label.removeprefix(f"{key}-").lstrip("0" if key == "run" else "")
+
+    return all(
+        not labels or plain(key, entities.get(key, "?")) in (plain(key, label) for label in labels)
+        for key, labels in wanted.items()
+    )
+
+
+def _most_pooled(fits: Sequence[StoredFit]) -> list[StoredFit]:
+    """Use each run once, in the fit that pools the most."""
+    chosen, used = [], set[str]()
+    for fit in sorted(fits, key=lambda fit: -len(fit.record["Acquisitions"])):
+        if used.isdisjoint(fit.record["Acquisitions"]):
+            chosen.append(fit)
+            used.update(fit.record["Acquisitions"])
+    return chosen
+
+
+def _meaning(fit: StoredFit) -> dict[str, Any]:
+    settings = {
+        key: str(value) for key, value in fit.record["Settings"].items() if key not in _FREE
+    }
+    lags = f"{fit.lags[0]:g} to {fit.lags[-1]:g} s in steps of {fit.lags[1] - fit.lags[0]:.6g} s"
+    for key in ("hrf_step", "hrf_length", "hrf_start", "conditions"):  # the lags say what counts
+        settings.pop(key, None)
+    return settings | {"lags": lags, "units": fit.record["Units"]}
+
+
+def _refuse_odd_ones(cohort: Cohort) -> None:
+    """Keep the commonest settings and lag grid, and name each fit that differs."""
+    counts = Counter(
+        key
+        for fits in cohort.subjects.values()
+        for key in dict.fromkeys(tuple(_meaning(f).items()) for f in fits)
+    )
+    usual = dict(counts.most_common(1)[0][0])
+    for label, fits in list(cohort.subjects.items()):
+        for fit in list(fits):
+            own = _meaning(fit)
+            if odd := [
+                f"{key} {own.get(key)} (others: {usual[key]})"
+                for key in usual
+                if own.get(key) != usual[key]
+            ]:
+                fits.remove(fit)
+                cohort.refused.append(
+                    f"{fit.prefix} is left out of the group: it has {'; '.join(odd)}. Repeat its "
+                    "participant level with the others' settings."
+                )
+        if not fits:
+            del cohort.subjects[label]
+
+
+def cohort_named(output_dir: Path, selection: Selection, prefix: str | None) -> Cohort:
+    """Return one cohort; without a ``prefix`` there must be only one."""
+    cohorts = find_cohorts(output_dir, selection)[0]
+    chosen = [cohort for cohort in cohorts if prefix in (None, cohort.prefix)]
+    if len(chosen) != 1:
+        raise InputError(
+            f"Choose one prefix of {name_some(c.prefix for c in cohorts)} in {output_dir}."
+        )
+    return chosen[0]

@@ -1,0 +1,200 @@
+"""Voxelwise group maps. One subject's curves are in memory at a time."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bids_hrf.across_fits import scaled_summaries
+from bids_hrf.arrays import Array
+from bids_hrf.errors import InputError
+from bids_hrf.group.cohort import Cohort
+from bids_hrf.group.covariates import Covariate
+from bids_hrf.inference.activation import SUMMARY_MODES
+from bids_hrf.inference.group import Moments, group_test
+from bids_hrf.inference.shape import curve_shape
+from bids_hrf.inference.tails import fdr_discoveries
+from bids_hrf.io import names
+from bids_hrf.io.grids import Grid, Layout
+from bids_hrf.io.maps import MapWriter
+from bids_hrf.io.stored import StoredFit
+from bids_hrf.model.contrasts import Contrast, omnibus_name
+from bids_hrf.notes import Note, name_some
+from bids_hrf.settings import GroupSettings, ModelSettings
+
+STRONGEST = 20
+
+SubjectCurves = dict[tuple[str, str], Array]
+
+
+def strongest_voxels(z: Array, direction: Array) -> Array:
+    """Return the voxels with the highest z that share the commoner sign, so that none cancels."""
+    ranked = np.argsort(-z)[: min(2 * STRONGEST, np.isfinite(z).sum())]
+    ranked = (
+        ranked[z[ranked] >= min(z[ranked].max(initial=0), 3.09)] if (z > 3.09).any() else ranked
+    )
+    sign = np.sign(np.nansum(np.sign(direction[ranked]) * np.abs(z[ranked]))) or 1
+    return ranked[~(direction[ranked] * sign < 0)][:STRONGEST]
+
+
+class GroupMaps:
+    """Combines a cohort on the commonest of its grids, over the union of its masks."""
+
+    def __init__(self, cohort: Cohort, settings: GroupSettings, model: ModelSettings) -> None:
+        self.cohort, self.settings, self.model = cohort, settings, model
+        grids: list[Grid] = []
+        own = {}
+        for fit in cohort.fits:
+            grid = fit.uncached().layout.grid
+            grids += [] if any(grid.matches(known) for known in grids) else [grid]
+            own[fit.prefix] = next(
+                index for index, known in enumerate(grids) if grid.matches(known)
+            )
+        common = Counter(own.values()).most_common(1)[0][0]
+        odd = [prefix for prefix, index in own.items() if index != common]
+        if odd and not all(grid.is_volume for grid in grids):
+            raise InputError(f"{name_some(odd)} have other vertices than the rest. Leave them out.")
+        text = f"{name_some(odd)} are on another grid, and were resampled (nearest neighbour)."
+        self.notes = [Note(text)] if odd else []
+        self.layout = Layout(grids[common], np.arange(grids[common].size))
+        background = self._moments(lambda fit: fit.read(names.MEAN), 1)
+        self.layout = Layout(grids[common], np.flatnonzero(background.count[0]))
+        self.background, self.count = (
+            v[0, self.layout.places] for v in (background.mean, background.count)
+        )
+
+    def _of_subject(
+        self, label: str, read: Callable[[StoredFit], Array | None], size: int
+    ) -> Array:
+        """Return a subject's (maps x voxels): the mean of its fits, NaN where it has none."""
+        parts = []
+        for fit in map(StoredFit.uncached, self.cohort.subjects[label]):
+            if (values := read(fit)) is None:
+                continue
+            same = fit.layout.grid.matches(self.layout.grid)
+            if not (same and np.array_equal(fit.layout.places, self.layout.places)):
+                full = fit.layout.spread(values.astype(np.float32), np.nan)
+                values = self.layout.grid.resample(full, fit.layout.grid, np.nan)[
+                    :, self.layout.places
+                ]
+            parts.append(values)
+        if len(parts) == 1:
+            return parts[0]
+        moments = Moments((size, len(self.layout.places)))
+        for part in parts:
+            moments.add(part)
+        return moments.mean
+
+    def _moments(self, read: Callable[[StoredFit], Array | None], size: int) -> Moments:
+        moments = Moments((size, len(self.layout.places)))
+        for label in self.cohort.subjects:
+            moments.add(self._of_subject(label, read, size))
+        return moments
+
+    def _summaries(self, weights: dict[str, float]) -> Array:
+        """Return (subjects x voxels x modes) of a condition or a difference, scaled for the test."""
+
+        def read(fit: StoredFit) -> Array | None:
+            if not weights.keys() <= set(fit.conditions):
+                return None
+            return np.sum([weight * fit.summary(name) for name, weight in weights.items()], axis=0)
+
+        typical = np.full((len(self.cohort.subjects), SUMMARY_MODES), np.nan)
+        values = np.empty((*typical.shape, len(self.layout.places)), np.float32)
+        for index, (label, fits) in enumerate(self.cohort.subjects.items()):
+            values[index] = self._of_subject(label, read, SUMMARY_MODES)
+            for fit in (fit for fit in fits if weights.keys() <= set(fit.conditions)):
+                own = np.array(fit.record["SummaryVariance"], float)
+                typical[index] = np.fmin(
+                    typical[index], own[[fit.conditions.index(n) for n in weights]].sum(0)
+                )
+        return scaled_summaries(values, typical)
+
+    def _test(
+        self, writer: MapWriter, name: str, summaries: Array, covariates: Sequence[Covariate]
+    ) -> Array:
+        """Add the maps of the mean and of each covariate; return the mean's z."""
+        seed, flips = self.model.random_seed, self.settings.sign_flips
+        tests = {"": group_test(summaries, seed=seed, flips=flips)}
+        for covariate in covariates:
+            others = [
+                np.ones((len(summaries), 1)),
+                *(c.values for c in covariates if c is not covariate),
+            ]
+            tests[covariate.name] = group_test(
+                summaries, covariate.values, np.hstack(others), seed, flips
+            )
+        labels = names.assign_labels(covariate.name for covariate in covariates)
+        for column, test in tests.items():
+            maps = {
+                "z": test.z,
+                "active": fdr_discoveries(test.z, self.model.fdr_level),
+                "pfwe": test.p_fwe,
+            }
+            maps = maps if np.isfinite(test.z).any() else {}
+            writer.add_stats(
+                {
+                    stat: {name: values}
+                    for stat, values in (maps | ({} if column else {"count": test.count})).items()
+                },
+                labels.get(column),
+            )
+        return tests[""].z
+
+    def write(
+        self,
+        writer: MapWriter,
+        contrasts: Sequence[Contrast],
+        covariates: Sequence[Covariate],
+        about: dict[str, dict],
+        threads: int,
+    ) -> tuple[list[Path], SubjectCurves]:
+        """Write all maps; return the files, and each subject's curve in the strongest voxels."""
+        conditions, files, curves = self.cohort.conditions, [], SubjectCurves()
+        shape = (len(self.cohort.subjects), len(self.layout.places), len(conditions), SUMMARY_MODES)
+        scratch = writer.folder / "summaries.tmp"
+        together = np.memmap(scratch, np.float32, "w+", shape=shape)
+        for index, name in enumerate(conditions):
+            summaries = self._summaries({name: 1.0})
+            together[:, :, index] = np.nan
+            together[:, :, index, : summaries.shape[2]] = summaries
+            z = self._test(writer, name, summaries, covariates)
+            direction = np.nansum(summaries[:, :, 0], axis=0)
+            top = strongest_voxels(z if np.isfinite(z).any() else np.abs(direction), direction)
+            curves |= self._add_curves(writer, name, top, about[name])
+            files += writer.write(threads)
+        self._test(writer, omnibus_name(conditions), together.reshape(*shape[:2], -1), covariates)
+        del together
+        scratch.unlink()
+        for contrast in contrasts:
+            self._test(
+                writer,
+                contrast.name,
+                self._summaries({contrast.plus: 1, contrast.minus: -1}),
+                covariates,
+            )
+        writer.add(np.ones(len(self.count), bool), names.MASK)
+        writer.add(self.background, names.MEAN)
+        writer.add(self.count, names.fitmap("count"))
+        return files + writer.write(threads), curves
+
+    def _add_curves(self, writer: MapWriter, name: str, top: Array, about: dict) -> SubjectCurves:
+        lags, found = self.cohort.fits[0].lags, SubjectCurves()
+        curves, slopes = (
+            Moments((len(lags), len(self.count))),
+            Moments((len(lags) - 1, len(self.count))),
+        )
+        for label in self.cohort.subjects:
+            own = self._of_subject(
+                label, lambda f: f.curve(name) if name in f.conditions else None, len(lags)
+            )
+            curves.add(own)
+            slopes.add(np.diff(own, axis=0) / (lags[1] - lags[0]))
+            if (present := top[np.isfinite(own[0, top])]).size:
+                found[label, name] = own[:, present].mean(axis=1)
+        mean, error = curves.mean, curves.standard_error
+        writer.add_curves(name, {"effect": mean, "sd": error, "spread": curves.spread}, lags, about)
+        shape = curve_shape(mean.T, lags, error.T, slopes.standard_error.T)
+        writer.add_stats({stat: {name: values} for stat, values in shape.items()})
+        return found

@@ -1,0 +1,91 @@
+"""Tidy tables over subjects. They need no common space."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bids_hrf.arrays import Array, row_power
+from bids_hrf.group.cohort import Cohort
+from bids_hrf.group.covariates import Covariate
+from bids_hrf.group.maps import SubjectCurves, strongest_voxels
+from bids_hrf.inference.shape import curve_shape
+from bids_hrf.io.names import SAME_DATA
+from bids_hrf.io.stored import StoredFit
+
+MIN_FOR_OUTLIERS = 5
+
+
+def own_strongest_curves(cohort: Cohort) -> SubjectCurves:
+    """Return each subject's mean curve in its own strongest voxels of each condition."""
+    found: dict[tuple[str, str], list[Array]] = {}
+    for label, fits in cohort.subjects.items():
+        for fit in map(StoredFit.uncached, fits):
+            for name in fit.conditions:
+                top = strongest_voxels(fit.stat("z", name), fit.stat("height", name))
+                if top.size:
+                    found.setdefault((label, name), []).append(fit.curve(name)[:, top].mean(axis=1))
+    return {key: np.mean(curves, axis=0) for key, curves in found.items()}
+
+
+def group_tables(
+    cohort: Cohort, curves: SubjectCurves, covariates: Sequence[Covariate]
+) -> dict[str, pd.DataFrame]:
+    """Return the tables that have rows, keyed by the ``desc-`` of their files."""
+    tables = _curve_tables(curves, cohort.fits[0].lags) if curves else {}
+    for desc in ("rois", "roishapes", "trialsummary"):
+        parts = [
+            table.assign(participant_id=f"sub-{label}", fit=fit.prefix)[
+                ["participant_id", "fit", *table]
+            ]
+            for label, fits in cohort.subjects.items()
+            for fit in fits
+            if (table := fit.table(desc)) is not None
+        ]
+        tables |= {desc: pd.concat(parts, ignore_index=True)} if parts else {}
+    if "rois" in tables:  # only regions that were given mean the same in every subject
+        given = tables["rois"][tables["rois"][SAME_DATA] == 0]
+        tables["roimeans"] = _over_subjects(given, ["roi", "trial_type", "lag"])
+    people = pd.DataFrame(
+        {"participant_id": [f"sub-{label}" for label in cohort.subjects]}
+        | {
+            "n_runs": [
+                sum(len(fit.record["Runs"]) for fit in fits) for fits in cohort.subjects.values()
+            ]
+        }
+        | {covariate.name: covariate.cells() for covariate in covariates}
+    )
+    return {
+        desc: table for desc, table in (tables | {"participants": people}).items() if len(table)
+    }
+
+
+def _over_subjects(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    each = table.groupby(["participant_id", *keys], sort=False)["effect"].mean()
+    return (
+        each.groupby(keys, sort=False)
+        .agg(effect="mean", sd="sem", spread="std", n_subjects="count")
+        .reset_index()
+    )
+
+
+def _curve_tables(curves: SubjectCurves, lags: Array) -> dict[str, pd.DataFrame]:
+    values = np.array(list(curves.values()), float)
+    shapes = pd.DataFrame(
+        [(f"sub-{label}", name) for label, name in curves], columns=["participant_id", "trial_type"]
+    )
+    long = shapes.loc[shapes.index.repeat(len(lags))].assign(
+        lag=np.tile(lags, len(values)), effect=values.ravel()
+    )
+    shapes = shapes.assign(**curve_shape(values, lags), distance=np.nan)
+    for rows in shapes.groupby("trial_type").indices.values():
+        if len(rows) >= MIN_FOR_OUTLIERS:
+            apart = np.sqrt(row_power(values[rows] - np.median(values[rows], axis=0)))
+            shapes.loc[rows, "distance"] = apart / (np.median(apart) or np.inf)
+    shapes["outlier"] = (shapes["distance"] > 3.5).astype(int)
+    tables = {
+        "subjects": long,
+        "subjectshapes": shapes,
+        "subjectmeans": _over_subjects(long, ["trial_type", "lag"]),
+    }
+    return {desc: table.assign(**{SAME_DATA: 1}) for desc, table in tables.items()}

@@ -1,0 +1,139 @@
+"""One interface for each method, all with the same outputs, and the deviance map."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import Directory, File, traits
+
+from bids_hrf.arrays import Array
+from bids_hrf.errors import InputError
+from bids_hrf.fit import with_deviance
+from bids_hrf.interfaces.base import StageOutputs, products
+from bids_hrf.interfaces.chain import ChainedStage, FitInputs, ModelInputs
+from bids_hrf.io.maps import MapWriter
+from bids_hrf.io.tables import read_table
+
+
+def _images(files: list[Path], stat: str) -> list[str]:
+    return [str(path) for path in files if f"_stat-{stat}_" in path.name and path.suffix != ".json"]
+
+
+class _EstimateOutputs(StageOutputs):
+    fit_dir = Directory(exists=True, desc="the fit, for DevianceMap and FitROIGaussian")
+    conditions = traits.List(traits.Str, desc="the conditions, in the order of the files")
+    lags = traits.List(traits.Float, desc="the lag of each volume of a curve in seconds")
+    effect_files = traits.List(File(exists=True), desc="each condition's curves")
+    sd_files = traits.List(File(exists=True), desc="their standard deviations")
+    z_files = traits.List(
+        File(exists=True), desc="z of each condition, all together, each contrast"
+    )
+    active_files = traits.List(File(exists=True), desc="the decisions, in the same order")
+
+
+class _Estimate(ChainedStage):
+    input_spec = ModelInputs
+    output_spec = _EstimateOutputs
+
+    def produce(self) -> dict[str, Any]:
+        result, loaded, labels = self.fit(), self.runs(), self.labels()
+        writer = MapWriter(loaded.layout, self.folder, labels)
+        writer.add_result(result, loaded.units, [run.files.source for run in loaded.runs])
+        files = writer.write(self.inputs.num_threads)
+        outputs = products(
+            files,
+            (*(loaded.notes if "bold_files" in self.given else ()), *result.notes),
+            Conditions=list(result.conditions),
+            Labels=labels,
+            Lags=result.lags.tolist(),
+            UnitDurations=result.unit_durations.tolist(),
+            SummaryVariance=np.asarray(result.summary_variance).tolist(),
+            PriorVoxels=result.prior and result.prior.n_voxels,
+        )
+        outputs |= {
+            f"{stat}_files": _images(files, stat) for stat in ("effect", "sd", "z", "active")
+        }
+        facts = {"conditions": list(result.conditions), "lags": result.lags.tolist()}
+        return outputs | facts | {"fit_dir": str(self.save_fit())}
+
+
+class _LearnedInputs(ModelInputs):
+    prior_file = File(exists=True, desc="a desc-prior_hrf.json to use in place of learning one")
+
+
+class EstimateLearned(_Estimate):
+    """Estimate curves under a prior learned from the responsive voxels."""
+
+    input_spec = _LearnedInputs
+    method = "learned"
+
+
+class EstimateEpsMAP(_Estimate):
+    """Estimate curves as Marrelec et al. (2003) do."""
+
+    method = "eps-map"
+
+
+class EstimateECM(_Estimate):
+    """Estimate curves as Ciuciu et al. (2003) do."""
+
+    method = "ecm"
+
+
+class EstimateML(_Estimate):
+    """Estimate curves by least squares, without a prior."""
+
+    method = "ml"
+
+
+class EstimateGibbs(_Estimate):
+    """Estimate curves by sampling, with the hyperparameters' uncertainty in the error bars."""
+
+    method = "gibbs"
+
+
+class EstimateSPMMAP(_Estimate):
+    """Decide on activation and estimate curves together, after Afonso et al."""
+
+    method = "spm-map"
+
+
+ESTIMATE = {interface.method: interface for interface in _Estimate.__subclasses__()}
+
+
+class _DevianceInputs(FitInputs):
+    curve_file = File(exists=True, desc="TSV with 'lag' and 'effect': the curve to test, else zero")
+
+
+class _DevianceOutputs(StageOutputs):
+    deviance_files = traits.List(File(exists=True), desc="of each condition, then all together")
+    q0_files = traits.List(File(exists=True), desc="-log10 of the nominal tail probabilities")
+
+
+class DevianceMap(ChainedStage):
+    """Map Marrelec's deviance of the zero curve, or of a given one."""
+
+    input_spec = _DevianceInputs
+    output_spec = _DevianceOutputs
+    method = "eps-map"
+
+    def produce(self) -> dict[str, Any]:
+        result = replace(self.fit(), stats={})
+        writer = MapWriter(self.runs().layout, self.folder, self.labels())
+        writer.add_stats(with_deviance(result, result.deviance(self._curve(result.lags))).stats)
+        files = writer.write(self.inputs.num_threads)
+        return products(files) | {
+            f"{stat}_files": _images(files, stat) for stat in ("deviance", "q0")
+        }
+
+    def _curve(self, lags: Array) -> Array | None:
+        if "curve_file" not in self.given:
+            return None
+        table = read_table(Path(self.given["curve_file"]), key="lag")
+        columns = [
+            table.numbers(name) for name in (table.find("lag"), table.find("effect")) if name
+        ]
+        if len(columns) < 2 or len(table.lines) < 2 or not (np.diff(columns[0]) > 0).all():
+            raise InputError(f"{table.path} must hold one curve: 'lag', increasing, and 'effect'.")
+        return np.interp(lags, columns[0], columns[1], left=0, right=0)

@@ -1,0 +1,138 @@
+"""The stages before estimation: loading, the drift basis and the design."""
+
+import pickle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nipype.interfaces.base import Directory, File, traits
+
+from bids_hrf.interfaces.base import StageOutputs, products, with_settings
+from bids_hrf.interfaces.chain import ChainedStage, FileInputs, ModelInputs
+from bids_hrf.io import names
+from bids_hrf.io.maps import MapWriter
+from bids_hrf.io.tables import write_table
+from bids_hrf.model.design import Design
+from bids_hrf.model.diagnostics import efficiency_of
+from bids_hrf.settings import ModelSettings
+
+
+class _LoadInputs(FileInputs):
+    keep_going = traits.Bool(False, usedefault=True, desc="leave a damaged run out, with a note")
+
+
+class _LoadOutputs(StageOutputs):
+    runs_dir = Directory(exists=True, desc="masked, scaled series with their events and timing")
+    mask_file = File(exists=True, desc="the voxels that are analysed")
+
+
+class LoadRuns(ChainedStage):
+    """Check and read runs: mask, smooth and scale each image, reading it once."""
+
+    input_spec = _LoadInputs
+    output_spec = _LoadOutputs
+
+    def produce(self) -> dict[str, Any]:
+        loaded = self.runs(self.inputs.keep_going)
+        writer = MapWriter(loaded.layout, self.folder, {})
+        writer.add(np.ones(len(loaded.mean), bool), names.MASK)
+        writer.add(loaded.mean, names.MEAN)
+        files = writer.write()
+        if loaded.layout.grid.is_volume:
+            files += self._sidecars(writer, [run.files.source for run in loaded.runs])
+        motion = [
+            pd.DataFrame(
+                {"run": index + 1, "time": run.timing.times, "framewise_displacement": moved}
+            )
+            for index, run in enumerate(loaded.runs)
+            if (moved := run.confounds.displacement) is not None
+        ]
+        if motion:
+            files.append(write_table(pd.concat(motion), self.folder / names.table("motion")))
+        runs = [
+            {
+                "Source": run.files.source,
+                "Scans": run.image.n_scans,
+                "Timing": run.timing.source,
+                "Confounds": list(run.confounds.names),
+                "ConfoundsHoldDrift": run.confounds.has_drift,
+            }
+            for run in loaded.runs
+        ]
+        facts = {"Runs": runs, "Units": loaded.units, "Mask": loaded.mask_source}
+        outputs = products(files, loaded.notes, **facts, Problems=list(loaded.dropped))
+        return outputs | {"runs_dir": str(self.runs_dir()), "mask_file": str(files[0])}
+
+    def _sidecars(self, writer: MapWriter, sources: list[str]) -> list[Any]:
+        writer.add_json({"Type": "Brain", "Sources": sources}, f"{names.MASK}.json")
+        writer.add_json({"SkullStripped": True, "Sources": sources}, f"{names.MEAN}.json")
+        return writer.write()
+
+
+class _DriftOutputs(StageOutputs):
+    drift_files = traits.List(File(exists=True), desc="each run's orthonormal basis, as TSV")
+
+
+class DriftBasis(ChainedStage):
+    """Write the basis of each run's slow drift. It needs only ``bold_files``."""
+
+    input_spec = ModelInputs
+    output_spec = _DriftOutputs
+
+    def produce(self) -> dict[str, Any]:
+        files = []
+        for index, basis in enumerate(self.drift_bases(self.checked_runs(need_events=False))):
+            table = pd.DataFrame(basis).add_prefix("drift_")
+            files.append(write_table(table, self.folder / f"run-{index + 1}_drift.tsv", digits=17))
+        return products(files) | {"drift_files": [str(file) for file in files]}
+
+
+@with_settings(ModelSettings)
+class _DesignInputs(ModelInputs):
+    write_matrices = traits.Bool(True, usedefault=True, desc="also write each run's X as TSV")
+
+
+class _DesignOutputs(StageOutputs):
+    design_file = File(exists=True, desc="the design, for an estimator")
+    matrix_files = traits.List(File(exists=True), desc="each run's X: scans x conditions and lags")
+
+
+class BuildDesign(ChainedStage):
+    """Build the design of the runs, and rate it. ``method`` only sets the default lags."""
+
+    input_spec = _DesignInputs
+    output_spec = _DesignOutputs
+
+    def produce(self) -> dict[str, Any]:
+        design = self.design_of(self.checked_runs())
+        file = self.folder / "design.pickle"
+        file.write_bytes(pickle.dumps((design, self.settings())))
+        lags = design.grid.lags[design.grid.free]
+        columns = [f"{name}_lag_{lag:g}" for name in design.conditions for lag in lags]
+        matrices = [
+            write_table(
+                pd.DataFrame(design.matrix(run), columns=columns),
+                self.folder / f"run-{run + 1}_design.tsv",
+            )
+            for run in range(len(design.runs) if self.inputs.write_matrices else 0)
+        ]
+        tables = [
+            write_table(table, self.folder / names.table(desc))
+            for desc, table in _tables(design).items()
+        ]
+        return products(tables) | {
+            "design_file": str(file),
+            "matrix_files": list(map(str, matrices)),
+        }
+
+
+def _tables(design: Design) -> dict[str, pd.DataFrame]:
+    events = pd.concat(
+        pd.DataFrame({"run": index + 1, **vars(run.events)})
+        for index, run in enumerate(design.runs)
+    ).rename(columns={"condition": "trial_type"})
+    rated = efficiency_of(design)
+    counts = events["trial_type"].value_counts()[list(design.conditions)].to_numpy()
+    columns = {"trial_type": design.conditions, "n_events": counts}
+    columns |= {"estimation": rated.estimation, "detection": rated.detection}
+    return {"events": events, "efficiency": pd.DataFrame(columns)}

@@ -1,0 +1,81 @@
+"""The stages that write into the output folder: a fit's files, and the reports."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import Directory, File, TraitedSpec, traits
+
+from bids_hrf._version import __version__
+from bids_hrf.interfaces.base import Stage, StageInputs
+from bids_hrf.io import derivatives
+from bids_hrf.io.entities import prefix_of
+from bids_hrf.notes import Note, merged
+
+
+class _WriteInputs(StageInputs):
+    output_dir = Directory(mandatory=True, desc="the root of the derivative")
+    products = traits.List(traits.Dict, mandatory=True, desc="the products of each stage")
+    entities = traits.Dict(traits.Str, traits.Str, mandatory=True, desc="those of the file names")
+    record = traits.Dict(usedefault=True, desc="more facts for the fit's record")
+    run_entities = traits.Dict(usedefault=True, desc="the entities of each source")
+    planned = traits.Dict(usedefault=True, desc="the fingerprint of each prefix to keep")
+
+
+class _WriteOutputs(TraitedSpec):
+    record_file = File(exists=True, desc="the list of the fit's files, settings and notes")
+
+
+class WriteDerivatives(Stage):
+    """Give the stages' files their BIDS names, and put them in place whole or not at all."""
+
+    input_spec = _WriteInputs
+    output_spec = _WriteOutputs
+    _always_run = True
+
+    def produce(self) -> dict[str, Any]:
+        root, entities = Path(self.inputs.output_dir), dict(self.inputs.entities)
+        record = {"Prefix": prefix_of(entities), "Entities": entities, "Version": __version__}
+        record |= {"Acquisitions": [], "Fingerprint": "", "Settings": {}} | dict(self.inputs.record)
+        notes, files = list(record.get("Notes", ())), {}
+
+        def place(own: dict[str, str], name: str) -> Path:
+            return derivatives.folder_of(root, own) / f"{prefix_of(own)}_{name}"
+
+        for made in self.inputs.products:
+            record |= made["record"]
+            notes += made["notes"]
+            files |= {place(entities, Path(file).name): Path(file) for file in made["files"]}
+            for source, file in made.get("run_files", ()):
+                number, name = Path(file).name.removeprefix("run-").split("_", 1)
+                own = self.inputs.run_entities.get(source) or entities | {"run": number}
+                files[place(own, name)] = Path(file)
+        record["Notes"] = [asdict(note) for note in merged(Note(**note) for note in notes)]
+        return {"record_file": str(derivatives.commit(root, files, record, self.inputs.planned))}
+
+
+class _ReportInputs(StageInputs):
+    output_dir = Directory(exists=True, mandatory=True, desc="the root of the derivative")
+    subject = traits.Str(desc="the participant's label; the group's report if not given")
+    anatomy = traits.Dict(usedefault=True, desc="a background image for each prefix")
+    problems = traits.List(traits.Str, usedefault=True, desc="what could not be processed")
+    record_files = traits.List(File, desc="fits to wait for")
+
+
+class _ReportOutputs(TraitedSpec):
+    report_file = File(exists=True, desc="one self-contained HTML page")
+
+
+class WriteReport(Stage):
+    """Write a report from the finished fits in the output folder."""
+
+    input_spec = _ReportInputs
+    output_spec = _ReportOutputs
+    _always_run = True
+
+    def produce(self) -> dict[str, Any]:
+        from bids_hrf.reports.page import write_report
+
+        anatomy = {prefix: Path(file) for prefix, file in self.inputs.anatomy.items()}
+        root, subject = Path(self.inputs.output_dir), self.given.get("subject")
+        return {"report_file": str(write_report(root, subject, anatomy, self.inputs.problems))}

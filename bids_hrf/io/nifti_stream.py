@@ -1,0 +1,49 @@
+"""Read and write NIfTI volumes a few at a time, through isal's fast gzip."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import igzip
+
+from bids_hrf.arrays import Array
+
+_CHUNK_BYTES = 2**25
+
+
+def read(path: Path, proxy: Any, n_voxels: int, limit: int | None = None) -> Iterator[Array]:
+    """Yield scaled values (volumes x voxels), given nibabel's ``dataobj`` for the file."""
+    total = int(np.prod(proxy.shape[3:]))
+    wanted = min(total, limit or total)
+    at_once = max(_CHUNK_BYTES // (n_voxels * proxy.dtype.itemsize), 1)
+    with igzip.open(path, "rb") if path.name.endswith(".gz") else path.open("rb") as stream:
+        stream.read(proxy.offset)
+        for start in range(0, wanted, at_once):
+            chunk = np.empty((min(at_once, wanted - start), n_voxels), proxy.dtype)
+            if stream.readinto(chunk.reshape(-1).view(np.uint8).data) < chunk.nbytes:
+                raise EOFError(f"it ends within volume {start + 1} to {start + len(chunk)}")
+            scaled = (proxy.slope, proxy.inter) != (1, 0)
+            yield chunk * float(proxy.slope) + float(proxy.inter) if scaled else chunk
+        if wanted == total:
+            stream.read(1)  # gzip verifies its checksum at the end
+
+
+def is_whole(path: Path, proxy: Any) -> bool:
+    """Return whether the file surely holds all its volumes, without reading them."""
+    expected = proxy.offset + int(np.prod(proxy.shape, dtype=object)) * proxy.dtype.itemsize
+    if not path.name.endswith(".gz"):
+        return bool(path.stat().st_size >= expected)
+    with path.open("rb") as stream:
+        stream.seek(-4, 2)
+        return bool(int.from_bytes(stream.read(4), "little") == expected % 2**32)
+
+
+def write(path: Path, header: Any, volumes: Iterable[Array]) -> None:
+    """Write a .nii.gz. It holds no date, so equal results give equal files."""
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(352)
+    with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as stream:
+        stream.write(header.binaryblock + bytes(4))
+        for volume in volumes:
+            stream.write(volume.data)

@@ -1,0 +1,77 @@
+"""Open users' files, and decode text however it was saved."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from bids_hrf.errors import InputError
+from bids_hrf.limits import MAX_TABLE_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_POINTERS = (b"/annex/objects/", b".git/annex/objects/", b"version https://git-lfs")
+
+
+def check_readable(path: Path) -> int:
+    """Return the size of a file that has content, or raise ``InputError``."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a link without content. Fetch it with 'datalad get'.")
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(200)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check its name and permissions."
+        ) from None
+    size = path.stat().st_size
+    if size < 1_000 and start.lstrip(b"./").startswith(tuple(p.lstrip(b"./") for p in _POINTERS)):
+        raise InputError(f"{path} is a pointer without content. Fetch it with 'datalad get'.")
+    return size
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
+    if check_readable(path) > MAX_TABLE_BYTES:
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_TABLE_BYTES // 2**20} MB. Is it the right "
+            "file? Remove the columns that are not needed."
+        )
+    raw = path.read_bytes()
+    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    if not encodings and b"\0" in raw[:200]:
+        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ("utf-8", "cp1252"):
+        try:
+            text = raw.decode(encoding).replace("\ufeff", "").rstrip("\0\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text and not raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return text
+    raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8 text.")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Return the object in a JSON file."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        values = {key.strip(): value for key, value in pairs}
+        for key, value in pairs:
+            if repr(values[key.strip()]) != repr(value):
+                raise InputError(f"{path} gives {key!r} twice, with different values. Keep one.")
+        return values
+
+    text = read_text(path)
+    try:
+        content = json.loads(text, object_pairs_hook=unique, strict=False)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Correct it there.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold a JSON object, in braces. Correct the file.")
+    return content

@@ -1,0 +1,21 @@
+"""Small figures for notebooks. The reports use the same ones.
+
+Each function returns a Matplotlib figure, and none needs pyplot or a display.
+"""
+
+from bids_hrf.reports.curves import plot_curves, plot_region_curves, plot_subject_curves
+from bids_hrf.reports.series import plot_data_and_fit, plot_design, plot_motion, plot_trials
+from bids_hrf.reports.slices import plot_held_out, plot_histogram, plot_map
+
+__all__ = [
+    "plot_curves",
+    "plot_data_and_fit",
+    "plot_design",
+    "plot_held_out",
+    "plot_histogram",
+    "plot_map",
+    "plot_motion",
+    "plot_region_curves",
+    "plot_subject_curves",
+    "plot_trials",
+]

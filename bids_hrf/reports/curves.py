@@ -1,0 +1,115 @@
+"""Figures of response curves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bids_hrf.arrays import Array
+from bids_hrf.model.priors import canonical_hrf
+from bids_hrf.reports.style import COLOURS, GREY, panels, short, styled
+from bids_hrf.result import HRFResult
+
+PERCENT = "% signal change"
+
+
+def _band(axes: Any, lags: Array, curve: Array, error: Array, colour: str, label: str) -> None:
+    axes.fill_between(lags, curve - error, curve + error, color=colour, alpha=0.2, linewidth=0)
+    axes.plot(lags, curve, color=colour, label=label, linewidth=1.6)
+
+
+def _canonical(axes: Any, lags: Array, curves: Array) -> None:
+    """Draw the canonical HRF at the height of the largest curve."""
+    values, fine = np.nan_to_num(np.ravel(curves)), np.linspace(lags[0], lags[-1], 150)
+    height = values[np.abs(values).argmax()]
+    axes.axhline(0, color="#cccccc", linewidth=0.8, zorder=0)
+    axes.plot(
+        fine,
+        height * canonical_hrf(fine),
+        "--",
+        color=GREY,
+        linewidth=1.1,
+        label="canonical HRF, scaled",
+    )
+
+
+def _finish(figure: Figure, axes: Sequence[Any], units: str) -> Figure:
+    entries = {
+        label: handle
+        for a in axes
+        for handle, label in zip(*a.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside upper center", ncols=min(len(entries), 5)
+    )
+    figure.supxlabel("Time after onset (s)", fontsize=9)
+    figure.supylabel(f"Response ({units})", fontsize=9)
+    return figure
+
+
+@styled
+def plot_curves(
+    result: HRFResult,
+    voxel: int | None = None,
+    conditions: Sequence[str] | None = None,
+    units: str = PERCENT,
+) -> Figure:
+    """Plot one voxel's curves with 95% bands; by default the most responsive voxel's."""
+    voxel = int(result.strongest()[0]) if voxel is None else voxel
+    names = list(conditions or result.conditions)
+    figure, axes = panels(len(names), 4, 2.2, sharey=True)
+    for panel, name in zip(axes, names, strict=True):
+        curve = result.curve(name)[:, voxel]
+        _band(
+            panel,
+            result.lags,
+            curve,
+            1.96 * result.curve_sd(name)[:, voxel],
+            COLOURS[0],
+            "estimate, 95% band",
+        )
+        _canonical(panel, result.lags, curve)
+        panel.set_title(short(name))
+    return _finish(figure, axes, units)
+
+
+@styled
+def plot_region_curves(table: pd.DataFrame, units: str = PERCENT, most: int = 6) -> Figure:
+    """Plot a ``desc-rois_hrf`` table: a panel a region, with the ``most`` largest conditions."""
+    sizes = table["effect"].abs().groupby(table["trial_type"], sort=False).max()
+    names = [name for name in sizes.index if name in sizes.nlargest(min(most, len(COLOURS))).index]
+    regions = list(table[table["trial_type"].isin(names)].groupby("roi", sort=False))
+    figure, axes = panels(len(regions), 4 if len(regions) > 6 or len(regions) == 4 else 3, 2.1)
+    for panel, (region, rows) in zip(axes, regions, strict=True):
+        for name, colour in zip(names, COLOURS, strict=False):
+            own = rows[rows["trial_type"] == name]
+            _band(panel, own["lag"], own["effect"], 1.96 * own["sd"], colour, short(name))
+        _canonical(panel, np.unique(rows["lag"]), rows["effect"].to_numpy())
+        panel.set_title(short(region))
+    return _finish(figure, axes, units)
+
+
+@styled
+def plot_subject_curves(
+    table: pd.DataFrame, units: str = PERCENT, outliers: Sequence[tuple[str, str]] = ()
+) -> Figure:
+    """Plot a group's ``desc-subjects_hrf`` table: each subject, and the mean with its 95% band."""
+    from scipy.special import stdtrit
+
+    conditions = list(table.groupby("trial_type", sort=False))
+    figure, axes = panels(len(conditions), 4 if len(conditions) > 6 else 3, 2.6, sharey=True)
+    for panel, (name, rows) in zip(axes, conditions, strict=True):
+        curves = rows.pivot(index="lag", columns="participant_id", values="effect")
+        lags, count = curves.index.to_numpy(), curves.shape[1]
+        panel.plot(lags, curves, color="#b5b5b5", linewidth=0.7)[0].set_label("subjects")
+        for subject in (subject for subject in curves if (subject, name) in outliers):
+            panel.plot(
+                lags, curves[subject], color=COLOURS[1], linewidth=1, label="outlying subjects"
+            )
+        error = stdtrit(max(count - 1, 1), 0.975) * curves.sem(axis=1).fillna(0)
+        _band(panel, lags, curves.mean(axis=1), error, COLOURS[0], "mean, 95% band")
+        _canonical(panel, lags, curves.mean(axis=1).to_numpy())
+        panel.set_title(f"{short(name)} (n = {count})")
+    return _finish(figure, axes, units)

@@ -1,0 +1,140 @@
+"""The methods paragraph, written from the settings that a fit really used."""
+
+from typing import Any
+
+from bids_hrf.model.drift import DEFAULT_DEGREE
+from bids_hrf.notes import name_some
+
+REFERENCES = {
+    "Marrelec et al. 2003": "Marrelec G, Benali H, Ciuciu P, Pélégrini-Issac M, Poline J-B (2003). "
+    "Robust Bayesian estimation of the hemodynamic response function in event-related BOLD fMRI "
+    "using basic physiological information. Human Brain Mapping 19:1-17.",
+    "Ciuciu et al. 2003": "Ciuciu P, Poline J-B, Marrelec G, Idier J, Pallier C, Benali H (2003). "
+    "Unsupervised robust nonparametric estimation of the hemodynamic response function for any "
+    "fMRI experiment. IEEE Transactions on Medical Imaging 22:1235-1251.",
+    "Ciuciu 2009": "Ciuciu P (2009). Inverse problems in functional brain imaging: identification "
+    "of the hemodynamic response in fMRI. Lecture, GDR-ISIS summer school, Peyresq.",
+    "Kruggel and von Cramon 1999": "Kruggel F, von Cramon DY (1999). Modeling the hemodynamic "
+    "response in single-trial functional MRI experiments. Magnetic Resonance in Medicine 42:787-797.",
+    "Afonso et al.": "Afonso DM, Sanches JM, Lauterbach MH. fMRI brain activity and underlying "
+    "hemodynamics estimation in a new Bayesian framework.",
+    "Läuter 1996": "Läuter J (1996). Exact t and F tests for analyzing studies with multiple "
+    "endpoints. Biometrics 52:964-970.",
+    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery "
+    "rate. Journal of the Royal Statistical Society B 57:289-300.",
+}
+_NOISE = {
+    "auto": "ARMA(1,1), estimated in each voxel and shrunk across voxels",
+    "ar1": "AR(1), estimated in each voxel and shrunk across voxels",
+    "white": "white",
+}
+
+
+def _method(record: dict[str, Any]) -> str:
+    settings, learned = record["Settings"], record.get("PriorVoxels")
+    source = "learned from each fit's responsive voxels"
+    if learned is not None:
+        source = (
+            f"learned from {learned:,} responsive voxels"
+            if learned
+            else "left at its broad default, as too few voxels responded"
+        )
+    return {
+        "learned": "as its posterior mean in the model of Marrelec et al. 2003, with the smoothness "
+        f"prior replaced by a mixture of Gaussian priors over lags and conditions, {source}",
+        "eps-map": "under a smoothness prior, with its weight at the posterior mode (Marrelec et al. 2003)",
+        "ecm": f"under a smoothness prior with a {settings['ecm_prior']} variance, set by maximum "
+        f"marginal likelihood, and the drift {settings['ecm_drift']}d (Ciuciu et al. 2003)",
+        "ml": "by least squares, without a prior",
+        "gibbs": "under a smoothness prior by Gibbs sampling (Ciuciu 2009), with the seed "
+        f"{settings['random_seed']}",
+        "spm-map": "jointly with binary activation, and projected on a filter with 3 poles and 2 "
+        "zeros (after Afonso et al.), with the prior's scale set from the data",
+    }[settings["method"]]
+
+
+def _drift(settings: dict[str, Any]) -> str:
+    order, period = settings["drift_order"], f"{settings['high_pass_period']:g} s"
+    return {
+        "cosine": f"cosines with periods down to {period}" if order is None else f"{order} cosines",
+        "polynomial": f"a polynomial of degree {DEFAULT_DEGREE if order is None else order}",
+        "wavelet": f"wavelet scaling functions for periods down to {period}",
+        "none": "its mean alone",
+    }[settings["drift"]]
+
+
+def _model(record: dict[str, Any]) -> list[str]:
+    settings, lags, runs = record["Settings"], record["Lags"], record.get("Runs", [])
+    steps = (
+        [f"smoothed with a Gaussian of {settings['smoothing_fwhm']:g} mm FWHM"]
+        if settings["smoothing_fwhm"]
+        else []
+    )
+    steps.append(
+        "scaled to percent of each voxel's mean"
+        if record["Units"].startswith("percent")
+        else "kept in their own units"
+    )
+    confounds = list(dict.fromkeys(name for run in runs for name in run["Confounds"]))
+    own_drift = (
+        runs
+        and all(run["ConfoundsHoldDrift"] for run in runs)
+        and settings["drift"] != "polynomial"
+    )
+    return [
+        f"Haemodynamic responses were estimated with bids_hrf {record['Version']}.",
+        f"The series were {' and '.join(steps)}.",
+        f"For each condition, a curve from {lags[0]:g} to {lags[-1]:g} s after the onset, in steps of "
+        f"{lags[1] - lags[0]:.4g} s and with {'its ends fixed at zero' if settings['hrf_ends'] == 'zero' else 'free ends'}, "
+        f"was estimated in each voxel {_method(record)}.",
+        f"Events were modelled {'as impulses' if settings['ignore_durations'] else 'with their durations'}, at "
+        f"{'their exact onsets' if settings['onset_grid'] == 'interpolate' else 'the nearest lag'}.",
+        f"Each run's drift was modelled by {'the cosines among its confounds' if own_drift else _drift(settings)}"
+        + (f", beside the confounds {name_some(confounds, 12)}." if confounds else "."),
+        f"Noise was taken as {_NOISE[settings['noise']]}"
+        + (
+            f"; {len(runs)} runs were pooled with {settings['run_noise']} noise variances."
+            if len(runs) > 1
+            else "."
+        ),
+    ]
+
+
+def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str, list[str]]:
+    """Return the paragraph and its references. ``trials`` is "gaussian", "magnitude" or None."""
+    settings, sentences = record["Settings"], _model(record)
+    rate = f"a false discovery rate of {settings['fdr_level']:g} (Benjamini and Hochberg 1995)"
+    if "Participants" not in record:
+        sentences.append(
+            "Responses were tested on unshrunken estimates, weighted by a fixed prior over plausible "
+            f"shapes, at {rate}."
+        )
+    elif record["Tested"]:
+        sentences.append(
+            f"Curves were averaged over {len(record['Participants'])} subjects, each counting once. The "
+            "mean response was tested on three unshrunken shape coefficients a subject, combined along "
+            f"their first principal axis (Läuter 1996), at {rate}; family-wise p-values come from up "
+            f"to {settings['sign_flips']:,} sign flips."
+        )
+    else:
+        sentences.append(
+            f"The curves of {len(record['Participants'])} subjects were summarised, without a test."
+        )
+    if trials:
+        chosen = (
+            "chosen from the same data's activation"
+            if record["RegionsFromSameData"]
+            else "given as a label image"
+        )
+        sentences.append(
+            f"In regions {chosen}, a regularised magnitude was estimated for each trial (Ciuciu 2009)"
+            + (
+                ", and a Gaussian was fitted to each (Kruggel and von Cramon 1999)."
+                if trials == "gaussian"
+                else "."
+            )
+        )
+    if settings["cross_validate"] and "Participants" not in record:
+        sentences.append("Predictions were compared with the canonical HRF's on held-out data.")
+    text = " ".join(sentences)
+    return text, [reference for key, reference in REFERENCES.items() if key in text]

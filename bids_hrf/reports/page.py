@@ -1,0 +1,66 @@
+"""Write a self-contained HTML report from the fits in an output folder."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+
+from bids_hrf._version import __version__
+from bids_hrf.errors import NothingToProcessError
+from bids_hrf.io import names
+from bids_hrf.io.derivatives import replace_text
+from bids_hrf.io.stored import stored_fits
+from bids_hrf.reports.group import group_section
+from bids_hrf.reports.participant import participant_section
+
+FULL_SECTIONS = 8  # fits with figures; any more get their findings only
+VIEWER_BYTES = 3_000_000  # for all viewers of a page
+_LIBRARIES = ("nipype", "numpy", "scipy", "nibabel", "pybids", "pandas")
+
+
+def write_report(
+    output_dir: Path,
+    subject: str | None,
+    anatomy: Mapping[str, Path] | None = None,
+    problems: Sequence[str] = (),
+) -> Path:
+    """Write a participant's report, or the group's if ``subject`` is None."""
+    fits = sorted(
+        stored_fits(output_dir, subject)[0], key=lambda fit: fit.record.get("Level") == "run"
+    )
+    if not fits:
+        raise NothingToProcessError(
+            f"{output_dir} holds no finished result to report on. Run the fits first."
+        )
+    make, budget = (
+        participant_section if subject else group_section,
+        VIEWER_BYTES // min(len(fits), FULL_SECTIONS),
+    )
+    sections = [
+        make(fit.uncached(), (anatomy or {}).get(fit.prefix), budget * (index < FULL_SECTIONS))
+        for index, fit in enumerate(fits)
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bids_hrf.reports"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    versions = {"bids_hrf": __version__, "Python": platform.python_version()}
+    page = environment.get_template("report.html").render(
+        title=f"sub-{subject}" if subject else "Group",
+        sections=sections,
+        problems=[
+            text
+            for text in problems
+            if not any(text in note.text for fit in fits for note in fit.notes)
+        ],
+        commands=list(
+            dict.fromkeys(fit.record["Command"] for fit in fits if fit.record.get("Command"))
+        ),
+        versions=versions | {name: version(name) for name in _LIBRARIES},
+    )
+    return replace_text(output_dir / names.report(subject), page)

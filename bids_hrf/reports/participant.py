@@ -1,0 +1,213 @@
+"""The section of one participant's fit."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bids_hrf.io.stored import StoredFit
+from bids_hrf.reports.curves import plot_region_curves
+from bids_hrf.reports.maps_part import MapsPart
+from bids_hrf.reports.methods_text import methods_text
+from bids_hrf.reports.section import Section
+from bids_hrf.reports.series import plot_data_and_fit, plot_design, plot_motion, plot_trials
+from bids_hrf.reports.slices import plot_held_out, plot_histogram
+from bids_hrf.reports.style import unit_of
+
+SHOWN_REGIONS = 12
+_SHAPES = {
+    "roi": "Region",
+    "trial_type": "Condition",
+    "z": "z",
+    "height": "Height",
+    "heightsd": "± sd",
+}
+_SHAPES |= {
+    "ttp": "Time to peak (s)",
+    "ttpsd": "± sd (s)",
+    "fwhm": "Width (s)",
+    "onset": "Onset (s)",
+}
+_SHAPES |= {"lag": "Gaussian lag (s)", "dispersion": "Gaussian dispersion (s)"}
+
+
+def participant_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Section:
+    """Return the section; with no ``budget`` of bytes for its viewer, only the findings."""
+    section, runs = Section(fit), fit.record["Runs"]
+    section.findings.append(
+        f"{len(runs)} run{'s' * (len(runs) > 1)}, {sum(run['Scans'] for run in runs):,} scans, "
+        f"{len(fit.conditions)} condition{'s' * (len(fit.conditions) > 1)}; method {fit.record['Settings']['method']}."
+    )
+    trials, efficiency = fit.table("trials"), fit.table("efficiency")
+    kind = None if trials is None else "gaussian" if trials["lag"].notna().any() else "magnitude"
+    section.methods = methods_text(fit.record, kind)
+    with section.guarded("The maps"):
+        maps = MapsPart(section, anatomy)
+        maps.overview(
+            {} if efficiency is None else dict(efficiency[["trial_type", "n_events"]].to_numpy())
+        )
+        if budget:
+            maps.activation()
+            _regions(section)
+            maps.viewer(fit.table("rois"), budget)
+    for title, add in (
+        ("The design", _design),
+        ("The fit", _fit),
+        ("The noise", _noise),
+        ("The trials", _trials),
+        ("Held-out R²", _held_out),
+    ):
+        with section.guarded(title):
+            _ = budget and add(section)
+    return section
+
+
+def _strongest_regions(fit: StoredFit, most: int) -> list[str]:
+    shapes = fit.table("roishapes")
+    return (
+        []
+        if shapes is None
+        else list(shapes.groupby("roi", sort=False)["z"].max().fillna(0).nlargest(most).index)
+    )
+
+
+def _regions(section: Section) -> None:
+    fit = section.fit
+    curves, shapes = fit.table("rois"), fit.table("roishapes")
+    if curves is None or shapes is None:
+        return
+    section.heading("Response curves")
+    caption = "Each region's curves with 95% bands, beside the canonical HRF at the same height."
+    if curves["roi"].nunique() > SHOWN_REGIONS or len(fit.conditions) > 6:
+        caption += f" At most {SHOWN_REGIONS} regions and the 6 largest conditions are drawn."
+    if fit.record["RegionsFromSameData"]:
+        caption += " The regions were chosen from these data, which inflates their heights."
+    shown = curves[curves["roi"].isin(_strongest_regions(fit, SHOWN_REGIONS))]
+    section.figure(caption, plot_region_curves, shown, unit_of(fit.record["Units"]))
+    columns = {"name": "Region", "n_voxels": "Voxels", "peak_stat_z": "Highest z"}
+    section.table(
+        "The regions, and where z peaks in each.",
+        fit.table("regions"),
+        columns | {k: f"{k} (mm)" for k in "xyz"},
+    )
+    section.table(
+        "The shape of each response with z above 3.1.", shapes[shapes["z"] > 3.1], _SHAPES
+    )
+
+
+def _design(section: Section) -> None:
+    fit = section.fit
+    section.heading("Design")
+    if (events := fit.table("events")) is not None:
+        section.figure("The events of the first run.", plot_design, events[events["run"] == 1])
+    columns = {"trial_type": "Condition", "n_events": "Events"}
+    section.table(
+        "Efficiency for white noise of variance 1; higher is better. An estimation efficiency of 0 "
+        "means that the curve is not determined without the prior.",
+        fit.table("efficiency"),
+        columns
+        | {
+            "estimation": "For estimating the curve",
+            "detection": "For detecting the canonical HRF",
+        },
+    )
+    runs = pd.DataFrame(fit.record["Runs"])
+    runs = runs.assign(
+        Source=runs["Source"].str.split("/").str[-1], Confounds=runs["Confounds"].map(len)
+    )
+    section.table(
+        "The runs.",
+        runs,
+        {"Source": "Image", "Scans": "Scans", "Timing": "Timing", "Confounds": "Confounds"},
+    )
+
+
+def _fit(section: Section) -> None:
+    if (series := section.fit.table("roiseries")) is not None:
+        section.heading("Data against fit")
+        ranked = [
+            name for name in _strongest_regions(section.fit, 10**6) if name in set(series["roi"])
+        ]
+        shown = series[series["roi"].isin(ranked[:3]) & (series["run"] <= 3)]
+        caption = (
+            "The strongest regions' mean signal, less drift and confounds, in up to three runs."
+        )
+        section.figure(caption, plot_data_and_fit, shown, unit_of(section.fit.record["Units"]))
+
+
+def _noise(section: Section) -> None:
+    fit = section.fit
+    section.heading("Noise and motion")
+    maps = {
+        f"Noise sd ({unit_of(fit.record['Units'])})": np.sqrt(np.asarray(fit.map("noisevar"))),
+        "Noise autocorrelation at one scan": fit.map("autocorr"),
+        "z of all conditions together": fit.stat("z"),
+    }
+    section.figure(
+        "Over all analysed voxels. Where nothing responds, z is standard normal.",
+        plot_histogram,
+        maps,
+    )
+    if (motion := fit.table("motion")) is None:
+        section.text("There is no estimate of head motion for these runs.")
+    else:
+        section.figure(
+            f"Head motion; the mean is {motion['framewise_displacement'].mean():.2f} mm.",
+            plot_motion,
+            motion,
+        )
+
+
+def _trials(section: Section) -> None:
+    fit = section.fit
+    if (trials := fit.table("trials")) is None:
+        return
+    section.heading("Single trials")
+    for region in _strongest_regions(fit, 2):
+        caption = f"“{region}”: each trial with its standard error."
+        caption += " Crosses are outliers." if (trials["outlier"] == 1).any() else ""
+        section.figure(
+            caption, plot_trials, trials[trials["roi"] == region], unit_of(fit.record["Units"])
+        )
+    columns = {"roi": "Region", "trial_type": "Condition", "n_trials": "Trials", "se": "± se"}
+    if (trend := fit.table("habituation")) is not None:
+        clear = trend[trend["slope"].abs() > 3 * trend["se"]]
+        titles = {
+            "roi": "Region",
+            "trial_type": "Condition",
+            "slope": "Change a repetition",
+            "se": "± se",
+        }
+        section.table(
+            "Magnitudes that change within runs by more than 3 standard errors.", clear, titles
+        )
+    if (order := fit.table("ordering")) is not None:
+        titles = {
+            "earlier": "Earlier",
+            "later": "Later",
+            "difference": "Lag difference (s)",
+        } | columns
+        section.table(
+            "Regions whose lags differ.",
+            order[order["p_holm"] < 0.05],
+            titles | {"p_holm": "Corrected p"},
+        )
+
+
+def _held_out(section: Section) -> None:
+    fit = section.fit
+    estimated, canonical = fit.map("cvr2"), fit.map("cvr2canonical")
+    if estimated is None or canonical is None:
+        return
+    section.heading("Held-out R²")
+    if (active := fit.stat("active") > 0).any():
+        section.findings.append(
+            f"In the active voxels, the median held-out R² is {np.nanmedian(estimated[active]):.3f} with "
+            f"the estimated curves and {np.nanmedian(canonical[active]):.3f} with the canonical HRF."
+        )
+    section.figure(
+        "Each dot is a voxel. Above the line, estimating the curve paid.",
+        plot_held_out,
+        estimated,
+        canonical,
+    )

@@ -1,0 +1,94 @@
+"""One fit's part of a page: findings first, then items that may each fail without harm."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bids_hrf.io.stored import StoredFit
+from bids_hrf.reports.style import data_uri
+
+MAX_ROWS = 130
+_OPEN_ROWS = 14
+
+LOGGER = logging.getLogger("bids_hrf")
+
+
+@dataclass
+class Section:
+    """``items`` are headings, figures, tables and text, in the order of the page."""
+
+    fit: StoredFit
+    findings: list[str] = field(default_factory=list)
+    overview: dict[str, Any] | None = None
+    items: list[dict[str, Any]] = field(default_factory=list)
+    methods: tuple[str, list[str]] = ("", [])
+
+    @contextmanager
+    def guarded(self, what: str) -> Iterator[None]:
+        """Say that a part failed, and go on: the results do not depend on their pictures."""
+        try:
+            yield
+        except Exception as error:
+            text = f"{what} could not be drawn ({type(error).__name__}: {error}). The results are not affected."
+            LOGGER.warning("%s: %s", self.fit.prefix, text)
+            self.items.append({"kind": "failure", "text": text})
+
+    def heading(self, text: str) -> None:
+        """Start a part."""
+        self.items.append({"kind": "heading", "text": text})
+
+    def text(self, text: str) -> None:
+        """Add a paragraph."""
+        self.items.append({"kind": "text", "text": text})
+
+    def figure(self, caption: str, draw: Callable[..., Figure], *args: Any, **options: Any) -> None:
+        """Add what ``draw`` returns."""
+        with self.guarded("A figure"):
+            self.items.append(
+                {"kind": "figure", "text": caption, "image": data_uri(draw(*args, **options))}
+            )
+
+    def table(self, caption: str, table: pd.DataFrame | None, columns: dict[str, str]) -> None:
+        """Add those of the ``columns`` (name: title) that the table has."""
+        if table is not None and len(table):
+            self.items.append(table_item(caption, table, columns))
+
+
+def table_item(caption: str, table: pd.DataFrame, columns: dict[str, str]) -> dict[str, Any]:
+    """Return a table as text cells; a long one starts folded."""
+    known = [name for name in columns if name in table and table[name].notna().any()]
+    if len(table) > MAX_ROWS:
+        caption += f" The first {MAX_ROWS} of {len(table):,} rows; the TSV has all."
+    return {
+        "kind": "table",
+        "text": caption,
+        "header": [(columns[name], pd.api.types.is_numeric_dtype(table[name])) for name in known],
+        "rows": [
+            list(map(_cell, row)) for row in table[known].head(MAX_ROWS).itertuples(index=False)
+        ],
+        "open": len(table) <= _OPEN_ROWS,
+    }
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return (
+            "–"
+            if np.isnan(value)
+            else f"{value:,.0f}"
+            if 1_000 <= abs(value) < 1e9
+            else f"{value:.3g}"
+        )
+    return (
+        f"{value:,}"
+        if isinstance(value, int | np.integer)
+        else "–"
+        if value is None
+        else str(value)
+    )

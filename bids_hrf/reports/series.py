@@ -1,0 +1,131 @@
+"""Figures over the time of a run: the design, data and fit, motion, and single trials."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bids_hrf.model.events import sorted_conditions
+from bids_hrf.reports.curves import PERCENT
+from bids_hrf.reports.style import COLOURS, GREY, panels, short, styled
+
+_NAMED_ROWS = 30
+
+
+@styled
+def plot_design(events: pd.DataFrame) -> Figure:
+    """Plot one run's events, a row for each condition."""
+    names = sorted_conditions(events["trial_type"])
+    figure, (axes,) = panels(1, 1, 0.5 + 0.22 * min(len(names), _NAMED_ROWS))
+    rows = events["trial_type"].map({name: row for row, name in enumerate(names)})
+    shortest = (events["onset"].max() - events["onset"].min() + 1) / 500
+    ends = events["onset"] + np.maximum(events["duration"], shortest)
+    axes.hlines(
+        rows,
+        events["onset"],
+        ends,
+        color=COLOURS[0],
+        linewidth=9 if len(names) <= _NAMED_ROWS else 3,
+    )
+    if len(names) <= _NAMED_ROWS:
+        axes.set_yticks(range(len(names)), [short(name, 60) for name in names])
+    else:
+        axes.set_ylabel(f"Condition (of {len(names)})")
+    axes.set(xlabel="Time in the run (s)", ylim=(len(names) - 0.4, -0.6))
+    return figure
+
+
+def _joined_time(table: pd.DataFrame, axes: Any, time: str = "time", run: str = "run") -> pd.Series:
+    """Lay the runs end to end, and mark where each begins."""
+    starts = table.groupby(run)[time].max().cumsum().shift(fill_value=0)
+    for start in starts.iloc[1:]:
+        axes.axvline(start, color="#cccccc", linewidth=0.8, zorder=0)
+    return table[time] + table[run].map(starts)
+
+
+def _time_label(n_runs: int) -> str:
+    return "Time in the run (s)" if n_runs == 1 else "Time, with the runs end to end (s)"
+
+
+@styled
+def plot_data_and_fit(table: pd.DataFrame, units: str = PERCENT) -> Figure:
+    """Plot a ``desc-roiseries`` table: each region's mean, less drift and confounds, and its fit."""
+    regions = list(table.groupby("roi", sort=False))
+    figure, axes = panels(len(regions), 1, 1.35, sharex=True)
+    for panel, (region, rows) in zip(axes, regions, strict=True):
+        time = _joined_time(rows, panel)
+        panel.plot(time, rows["data"], color=GREY, linewidth=0.8, label="data")
+        panel.plot(time, rows["fit"], color=COLOURS[1], linewidth=1.3, label="fit")
+        panel.set_title(short(region, 80), loc="left")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    axes[-1].set_xlabel(_time_label(table["run"].nunique()))
+    figure.supylabel(f"Signal ({units})", fontsize=9)
+    return figure
+
+
+@styled
+def plot_motion(table: pd.DataFrame) -> Figure:
+    """Plot a ``desc-motion`` table."""
+    figure, (axes,) = panels(1, 1, 1.3)
+    axes.plot(
+        _joined_time(table, axes), table["framewise_displacement"], color=COLOURS[0], linewidth=0.8
+    )
+    axes.set(
+        xlabel=_time_label(table["run"].nunique()),
+        ylabel="Framewise\ndisplacement (mm)",
+        ylim=(0, None),
+    )
+    return figure
+
+
+@styled
+def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
+    """Plot one region's trials over time, each with its standard error; outliers are crosses."""
+    table = table if "run_index" in table else table.assign(run_index=1)
+    labels = {
+        "magnitude": f"Magnitude\n({units})",
+        "gain": f"Gain\n({units} × s)",
+        "lag": "Lag (s)",
+        "dispersion": "Dispersion (s)",
+    }
+    shown = [name for name in labels if table[name].notna().any()] or ["magnitude"]
+    names = sorted_conditions(table["trial_type"])
+    figure, axes = panels(len(shown), 1, 1.3 if len(shown) > 1 else 2, sharex=True)
+    for panel, measure in zip(axes, shown, strict=True):
+        time = _joined_time(table, panel, "onset", "run_index")
+        odd = (table["outlier"] == 1) & (measure != "magnitude")
+        groups = (
+            {short(n): table["trial_type"] == n for n in names}
+            if len(names) <= len(COLOURS)
+            else {"trials": time.notna()}
+        )
+        for (label, rows), colour in zip(groups.items(), COLOURS, strict=False):
+            own = table[rows & ~odd]
+            panel.errorbar(
+                time[own.index],
+                own[measure],
+                own[f"{measure}_se"],
+                fmt="o",
+                color=colour,
+                markersize=3,
+                elinewidth=0.6,
+                label=label,
+            )
+        if (kept := table.loc[~odd, measure].dropna()).size > 1:
+            margin = 0.6 * np.ptp(kept) + np.nanmedian(table.loc[~odd, f"{measure}_se"]) or 1
+            panel.set_ylim(kept.min() - margin, kept.max() + margin)
+        panel.plot(
+            time[odd],
+            table.loc[odd, measure].clip(*panel.get_ylim()),
+            "x",
+            color=GREY,
+            markersize=4,
+            clip_on=False,
+        )
+        panel.set_ylabel(labels[measure])
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(names), 8)
+    )
+    axes[-1].set_xlabel(_time_label(table["run_index"].nunique()))
+    return figure

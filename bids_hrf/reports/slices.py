@@ -1,0 +1,119 @@
+"""Figures of maps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bids_hrf.arrays import Array
+from bids_hrf.io.grids import Layout
+from bids_hrf.reports.style import COLOURS, GREY, WIDTH, panels, styled
+from bids_hrf.reports.view import View
+
+_SLICES = 7
+
+
+def _chosen_slices(weight: Array, filled: Array) -> list[int]:
+    """Take from each of a few slabs the slice that shows most."""
+    slabs = np.array_split(np.flatnonzero(filled > 0.15 * filled.max()), _SLICES)
+    return [
+        int(slab[(weight[slab] + filled[slab] / filled.max()).argmax()])
+        for slab in slabs
+        if slab.size
+    ]
+
+
+@styled
+def plot_map(
+    layout: Layout | View,
+    values: Array,
+    label: str = "",
+    *,
+    background: Array | None = None,
+    limits: tuple[float, float] | None = None,
+    colours: str = "viridis",
+    focus: Array | None = None,
+) -> Figure:
+    """Plot values over a fit's voxels on slices, or over a surface's vertices in their order.
+
+    NaN is transparent. ``background`` is a box of greys from ``View.background``. The slices are
+    those with the most voxels of ``focus``, by default of finite values.
+    """
+    view = layout if isinstance(layout, View) else View(layout)
+    known = values[np.isfinite(values)]
+    low, high = limits or (np.percentile(known, [2, 98]) if known.size else (0, 1))
+    style: dict[str, Any] = {"cmap": colours, "vmin": low, "vmax": high if high > low else low + 1}
+    if view.affine is None:
+        figure, (axes,) = panels(1, 1, 1.3)
+        axes.scatter(np.arange(len(values)), values, c=values, s=4, linewidths=0, **style)
+        axes.set(
+            xlabel="Vertex or grayordinate, in the file's order",
+            ylabel=label,
+            xlim=(0, len(values)),
+        )
+        return figure
+    box, inside = view.box(values), view.index >= 0
+    weight = np.nan_to_num(view.box(np.isfinite(values) if focus is None else focus)).sum(
+        axis=(0, 1)
+    )
+    slices = _chosen_slices(weight, inside.sum(axis=(0, 1)))
+    width, height = np.array(box.shape[:2]) * view.sizes[:2]
+    inches = min((WIDTH - 1.1) / (len(slices) * width), 2.6 / height)
+    size = (len(slices) * width * inches, height * inches)
+    figure = Figure((size[0] + 1.1, max(size[1], 1.2) + 0.3))
+    total = figure.get_size_inches()
+    axes = figure.add_axes((0.01, 0.25 / total[1], size[0] / total[0], size[1] / total[1]))
+    extent = (0, len(slices) * width, 0, height)
+    greys = 0.35 * inside if background is None else background
+    for layer, options in ((greys, {"cmap": "gray", "vmin": 0, "vmax": 1.15}), (box, style)):
+        strip = np.hstack([layer[:, :, z].T for z in slices])
+        shown = axes.imshow(
+            strip, origin="lower", extent=extent, interpolation="nearest", **options
+        )
+    axes.set_xticks(
+        (np.arange(len(slices)) + 0.5) * width, map(view.slice_name, slices), fontsize=8
+    )
+    axes.set_yticks([])
+    axes.tick_params(length=0)
+    if view.axes[0] == 0:
+        axes.text(0.005, 0.97, "L", color="white", transform=axes.transAxes, va="top")
+    bar = figure.add_axes(
+        (size[0] / total[0] + 0.2 / total[0], 0.25 / total[1], 0.13 / total[0], 1 - 0.35 / total[1])
+    )
+    figure.colorbar(shown, bar, label=label)
+    return figure
+
+
+@styled
+def plot_histogram(maps: dict[str, Array]) -> Figure:
+    """Plot the distribution of each map over the voxels; the keys label the axes."""
+    figure, axes = panels(len(maps), 3, 1.5)
+    for panel, (label, values) in zip(axes, maps.items(), strict=True):
+        known = values[np.isfinite(values)].astype(float)
+        low, high = np.percentile(known, [0.2, 99.5]) if known.size else (0, 1)
+        margin = 0.05 * (high - low) if high - low > 1e-6 * abs(high) else 0.1 * abs(high) + 0.1
+        panel.stairs(
+            *np.histogram(known, 40, (low - margin, high + margin)), fill=True, color=COLOURS[0]
+        )
+        panel.set(xlabel=label, ylabel="Voxels")
+    return figure
+
+
+@styled
+def plot_held_out(estimated: Array, canonical: Array) -> Figure:
+    """Plot each voxel's held-out R² against the canonical GLM's; above the line, estimating paid."""
+    figure, (axes,) = panels(1, 2, 3.2)
+    step = 1 + len(estimated) // 20_000
+    axes.plot(
+        canonical[::step], estimated[::step], ".", color=COLOURS[0], markersize=2.5, alpha=0.5
+    )
+    both = np.r_[estimated, canonical]
+    limits = (max(np.nanpercentile(both, 0.5), -0.5) - 0.02, np.nanmax(both) + 0.02)
+    axes.plot(limits, limits, "--", color=GREY, linewidth=1)
+    axes.set(
+        xlim=limits,
+        ylim=limits,
+        xlabel="Held-out R², canonical HRF",
+        ylabel="Held-out R², estimated curves",
+    )
+    return figure

@@ -1,0 +1,93 @@
+"""The group level: one branch for each task and space."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype import Merge, Workflow
+
+from bids_hrf.group.cohort import Cohort, find_cohorts
+from bids_hrf.group.covariates import read_covariates
+from bids_hrf.interfaces import CombineSubjects, WriteDerivatives, WriteReport
+from bids_hrf.interfaces.group import OF_MODEL
+from bids_hrf.io import derivatives, names
+from bids_hrf.io.plan import BASE_GB
+from bids_hrf.model.contrasts import parse_contrasts
+from bids_hrf.model.events import sorted_conditions
+from bids_hrf.settings import GroupSettings, ModelSettings, Selection, check_options
+from bids_hrf.workflows.nodes import REPORT_GB, make_node
+
+
+def branch_name(cohort: Cohort) -> str:
+    """Return the name of a cohort's branch."""
+    return f"group_{derivatives.fingerprint(cohort.prefix)[:12]}"
+
+
+def memory_of(cohort: Cohort) -> float:
+    """Return the GB for running sums of one condition's curves, and every subject's summaries."""
+    first = cohort.fits[0]
+    voxels = 1.3 * len(first.layout.places) if first.path(names.MASK) else 0
+    return BASE_GB + voxels * (130 * len(first.lags) + 40 * len(cohort.subjects)) / 2**30
+
+
+def init_group_wf(
+    bids_dir: str | Path,
+    output_dir: str | Path,
+    *,
+    name: str = "group_wf",
+    omp_nthreads: int = 1,
+    no_report: bool = False,
+    command: str = "",
+    cohorts: Sequence[Cohort] | None = None,
+    **options: Any,
+) -> Workflow:
+    """Build the group level; ``options`` are named like the flags.
+
+    It reads the participants' results in ``output_dir``, and of ``bids_dir`` only participants.tsv.
+    """
+    check_options(options, Selection, GroupSettings, ModelSettings)
+    output_dir, people = Path(output_dir).absolute(), Path(bids_dir).absolute() / "participants.tsv"
+    selection, group, model = (
+        Selection.pick(options),
+        GroupSettings.pick(options),
+        ModelSettings.pick(options),
+    )
+    cohorts = cohorts or find_cohorts(output_dir, selection)[0]
+    parse_contrasts(
+        model.contrast, sorted_conditions(n for cohort in cohorts for n in cohort.conditions)
+    )
+    values = selection.values() | group.values() | {key: model.values()[key] for key in OF_MODEL}
+    values |= {"participants_file": str(people)} if group.covariates else {}
+    planned = {
+        c.prefix: derivatives.fingerprint(values, [fit.record["Fingerprint"] for fit in c.fits])
+        for c in cohorts
+    }
+    workflow, done = Workflow(name=name), make_node(Merge(len(cohorts)), "done")
+    for index, cohort in enumerate(cohorts):
+        read_covariates(people, group.covariates, list(cohort.subjects))  # fails before any work
+        combine = CombineSubjects(output_dir=str(output_dir), prefix=cohort.prefix)
+        record = {"Level": "group", "Command": command, "Fingerprint": planned[cohort.prefix]}
+        record |= {"Acquisitions": [f"task-{cohort.entities.get('task')}"]}
+        sink = WriteDerivatives(
+            output_dir=str(output_dir), entities=cohort.entities, record=record, planned=planned
+        )
+        listed, branch = make_node(Merge(1), "products"), Workflow(name=branch_name(cohort))
+        branch.connect(
+            make_node(combine, "combine", values, memory_of(cohort), omp_nthreads),
+            "products",
+            listed,
+            "in1",
+        )
+        branch.connect(listed, "out", make_node(sink, "write"), "products")
+        workflow.add_nodes([branch])
+        if not no_report:
+            workflow.connect(branch, "write.record_file", done, f"in{index + 1}")
+    if not no_report:
+        workflow.connect(done, "out", group_report_node(output_dir), "record_files")
+    return workflow
+
+
+def group_report_node(output_dir: Path, problems: Sequence[str] = ()) -> Any:
+    """Return the node that writes the group's report."""
+    report = WriteReport(output_dir=str(output_dir), problems=list(problems))
+    return make_node(report, "report_group", mem_gb=REPORT_GB)

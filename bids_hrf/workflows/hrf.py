@@ -1,0 +1,91 @@
+"""One fit, from files to curves, maps and tables. It needs no BIDS tree."""
+
+from typing import Any
+
+from nipype import IdentityInterface, Merge, Node, Workflow
+
+from bids_hrf.interfaces import BuildDesign, DevianceMap, DriftBasis, FitROIGaussian, LoadRuns
+from bids_hrf.interfaces.estimate import ESTIMATE
+from bids_hrf.settings import Analysis
+from bids_hrf.workflows.nodes import make_node
+
+_INPUTS = ("bold_files", "events_files", "confounds_files", "mask_file", "run_details")
+_OF_FIT = ("conditions", "lags", "effect_files", "sd_files", "z_files", "active_files")
+_OF_DEVIANCE = ("deviance_files", "q0_files")
+_OF_REGIONS = ("rois_file", "curves_file", "trials_files")
+
+
+def init_hrf_wf(
+    name: str = "hrf_wf",
+    *,
+    repetition_time: float | None = None,
+    start_time: float | None = None,
+    single_trials: bool = True,
+    keep_going: bool = False,
+    omp_nthreads: int = 1,
+    load_gb: float = 1.0,
+    fit_gb: float = 1.0,
+    **options: Any,
+) -> Workflow:
+    """Build the workflow of one fit to pooled runs.
+
+    ``options`` are named like the flags: ``method="ecm"``, ``hrf_step=0.5``. The TR comes from
+    ``repetition_time``, else a JSON sidecar, else the header. ``keep_going`` leaves out a run whose
+    image turns out to be damaged. ``load_gb`` and ``fit_gb`` are the memory that nodes declare.
+
+    ``inputnode`` takes ``bold_files``, ``events_files`` and, optionally, ``confounds_files``,
+    ``mask_file`` and ``rois_file``. ``outputnode`` gives ``conditions``, ``lags``, ``effect_files``,
+    ``sd_files``, ``z_files``, ``active_files``, ``deviance_files``, ``q0_files``, ``rois_file``,
+    ``curves_file``, ``trials_files``, ``mask_file``; all files as ``out_files``; and ``notes``.
+    """
+    analysis = Analysis.from_options(**options)
+    reading = analysis.inputs.values() | {
+        "repetition_time": repetition_time,
+        "start_time": start_time,
+    }
+    model = analysis.model.values()
+    trials = analysis.regions.values() | {"single_trials": single_trials}
+
+    inputnode = Node(IdentityInterface([*_INPUTS, "rois_file", "labels"], False), name="inputnode")
+    for field, path in (("mask_file", analysis.inputs.mask), ("rois_file", analysis.regions.rois)):
+        if path:
+            setattr(inputnode.inputs, field, str(path))
+    load = make_node(LoadRuns(keep_going=keep_going), "load", reading, load_gb, omp_nthreads)
+    drift = make_node(DriftBasis(), "drift", model)
+    design = make_node(BuildDesign(write_matrices=False), "design", model)
+    estimate = make_node(ESTIMATE[analysis.model.method](), "estimate", model, fit_gb, omp_nthreads)
+    deviance = make_node(DevianceMap(), "deviance", None, fit_gb, omp_nthreads)
+    regions = make_node(FitROIGaussian(), "regions", trials, fit_gb, omp_nthreads)
+    stages = (load, design, estimate, deviance, regions)
+    lists = {
+        field: make_node(Merge(len(stages)), field) for field in ("products", "out_files", "notes")
+    }
+    fields = [*_OF_FIT, *_OF_DEVIANCE, *_OF_REGIONS, "mask_file", *lists]
+    outputnode = Node(IdentityInterface(fields, False), name="outputnode")
+
+    def same(*fields: str) -> list[tuple[str, str]]:
+        return [(field, field) for field in fields]
+
+    workflow = Workflow(name=name)
+    workflow.connect(
+        [
+            (inputnode, load, same(*_INPUTS)),
+            (load, drift, same("runs_dir")),
+            (load, design, same("runs_dir")),
+            (drift, design, same("drift_files")),
+            (load, estimate, same("runs_dir")),
+            (design, estimate, same("design_file")),
+            (inputnode, estimate, same("labels")),
+            (estimate, deviance, same("fit_dir")),
+            (estimate, regions, same("fit_dir")),
+            (inputnode, regions, same("rois_file")),
+            (load, outputnode, same("mask_file")),
+            (estimate, outputnode, same(*_OF_FIT)),
+            (deviance, outputnode, same(*_OF_DEVIANCE)),
+            (regions, outputnode, same(*_OF_REGIONS)),
+        ]
+    )
+    for field, merge in lists.items():
+        workflow.connect([(s, merge, [(field, f"in{i + 1}")]) for i, s in enumerate(stages)])
+        workflow.connect(merge, "out", outputnode, field)
+    return workflow

@@ -1,0 +1,171 @@
+"""The participant level: one fit for each subject, task and level, written as a derivative."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from nipype import Merge, Node, Workflow
+
+from bids_hrf.errors import InputError, NothingToProcessError
+from bids_hrf.interfaces import WriteDerivatives, WriteReport
+from bids_hrf.io import derivatives, names
+from bids_hrf.io.discovery import acquisition
+from bids_hrf.io.entities import prefix_of
+from bids_hrf.io.plan import FitPlan, Plan, make_plan
+from bids_hrf.io.regions import names_file
+from bids_hrf.model.contrasts import parse_contrasts
+from bids_hrf.settings import Analysis, Selection
+from bids_hrf.workflows.hrf import init_hrf_wf
+from bids_hrf.workflows.nodes import REPORT_GB, make_node
+
+
+def init_participant_wf(
+    bids_dir: str | Path,
+    output_dir: str | Path,
+    *,
+    name: str = "participant_wf",
+    omp_nthreads: int = 1,
+    no_report: bool = False,
+    **options: Any,
+) -> Workflow:
+    """Build the participant level for a BIDS dataset; ``options`` are named like the flags.
+
+    Every run is checked first, and one ``InputError`` names all that cannot be used.
+    """
+    others = {key: value for key, value in options.items() if key not in Selection.options()}
+    plan = make_plan(Path(bids_dir), Selection.pick(options), Analysis.from_options(**others))
+    if plan.problems:
+        raise InputError("\n".join(plan.problems))
+    if not plan.fits:
+        raise NothingToProcessError("\n".join(plan.skipped))
+    output_dir = Path(output_dir).absolute()
+    jobs = prepare_jobs(plan, output_dir)
+    workflow = init_fits_wf(jobs, name=name, omp_nthreads=omp_nthreads)
+    for subject in () if no_report else dict.fromkeys(fit.entities["sub"] for fit in plan.fits):
+        own = [job for job in jobs if job.fit.entities["sub"] == subject]
+        done = make_node(Merge(len(own)), f"done_{own[0].fit.name}")
+        for index, job in enumerate(own):
+            workflow.connect(
+                workflow.get_node(job.fit.name), "write.record_file", done, f"in{index + 1}"
+            )
+        workflow.connect(done, "out", report_node(plan, output_dir, subject), "record_files")
+    return workflow
+
+
+@dataclass(frozen=True)
+class Job:
+    """A planned fit with its place in an output folder. ``planned`` is shared by a subject's jobs."""
+
+    fit: FitPlan
+    analysis: Analysis
+    output_dir: Path
+    labels: dict[str, str]
+    planned: dict[str, str]
+    command: str = ""
+
+    def is_finished(self) -> bool:
+        """Return whether the folder holds this very fit: the same input, settings and version."""
+        return any(
+            record.get("Fingerprint") == self.planned[self.fit.prefix]
+            and derivatives.is_finished(self.output_dir, record)
+            for record in derivatives.records(self.output_dir, self.fit.entities["sub"]).values()
+        )
+
+
+def prepare_jobs(plan: Plan, output_dir: Path, command: str = "") -> list[Job]:
+    """Set up the output folder, and settle labels and fingerprints."""
+    found, analysis = plan.found, plan.analysis
+    derivatives.check_apart(output_dir, "OUTPUT_DIR", found.raw, found.derived)
+    links = {"raw": found.raw} | ({"preprocessed": found.derived} if found.derived else {})
+    derivatives.describe(output_dir, links)
+    tasks: dict[str, list[FitPlan]] = {}
+    for fit in plan.fits:
+        tasks.setdefault(fit.entities.get("task", ""), []).append(fit)
+    rois = analysis.regions.rois
+    shared = [path for path in (analysis.inputs.mask, rois, rois and names_file(rois)) if path]
+    planned: dict[str, dict[str, str]] = {}
+    jobs = []
+    for task, fits in tasks.items():
+        room = 255 - names.LONGEST_ENDING - max(len(fit.prefix) for fit in fits)
+        known = derivatives.register_labels(
+            output_dir, task, (n for f in fits for n in _named(f)), room
+        )
+        for fit in fits:
+            labels = {name: known[name] for name in _named(fit)}
+            files = derivatives.stamps([*shared, *(path for run in fit.runs for path in run.paths)])
+            own = planned.setdefault(fit.entities["sub"], {})
+            own[fit.prefix] = derivatives.fingerprint(
+                fit.prefix, fit.trials, analysis.values(), labels, files, list(map(str, fit.notes))
+            )
+            jobs.append(Job(fit, analysis, output_dir, labels, own, command))
+    return sorted(jobs, key=lambda job: job.fit.entities["sub"])
+
+
+def _named(fit: FitPlan) -> list[str]:
+    return [*fit.conditions, *(c.name for c in parse_contrasts(fit.contrasts, fit.conditions))]
+
+
+def init_fits_wf(jobs: Sequence[Job], *, name: str, omp_nthreads: int = 1) -> Workflow:
+    """Build independent branches, each of which fits one job and writes its files."""
+    workflow = Workflow(name=name)
+    workflow.add_nodes([_branch(job, omp_nthreads) for job in jobs])
+    return workflow
+
+
+def _branch(job: Job, threads: int) -> Workflow:
+    fit = job.fit
+    hrf_wf = init_hrf_wf(
+        single_trials=fit.trials,
+        keep_going=True,
+        omp_nthreads=threads,
+        load_gb=fit.load_gb,
+        fit_gb=fit.fit_gb,
+        **job.analysis.values() | {"contrast": fit.contrasts},
+    )
+    inputs = hrf_wf.get_node("inputnode").inputs
+    inputs.bold_files = [str(run.bold) for run in fit.runs]
+    inputs.events_files = [str(run.events) for run in fit.runs]
+    inputs.confounds_files = [run.confounds and str(run.confounds) for run in fit.runs]
+    inputs.labels = job.labels
+    inputs.run_details = [
+        {
+            "mask": run.mask and str(run.mask),
+            "sidecars": list(map(str, run.sidecars)),
+            "raw_sidecars": None if run.raw_sidecars is None else list(map(str, run.raw_sidecars)),
+            "source": run.source,
+        }
+        for run in fit.runs
+    ]
+    record = {
+        "Level": fit.level,
+        "Settings": job.analysis.values(),
+        "Command": job.command,
+        "Fingerprint": job.planned[fit.prefix],
+        "Acquisitions": [
+            prefix_of(dict(sorted(acquisition(run.entities, "echo")))) for run in fit.runs
+        ],
+        "Notes": [asdict(note) for note in fit.notes],
+    }
+    sink = WriteDerivatives(
+        output_dir=str(job.output_dir),
+        entities=fit.entities,
+        record=record,
+        run_entities={run.source: run.entities for run in fit.runs},
+        planned=job.planned,
+    )
+    branch = Workflow(name=fit.name)
+    branch.connect(hrf_wf, "outputnode.products", make_node(sink, "write"), "products")
+    return branch
+
+
+def report_node(plan: Plan, output_dir: Path, subject: str, problems: Sequence[str] = ()) -> Node:
+    """Return the node that writes one participant's report."""
+    own = [fit for fit in plan.fits if fit.entities["sub"] == subject]
+    report = WriteReport(
+        output_dir=str(output_dir),
+        subject=subject,
+        anatomy={fit.prefix: str(fit.anatomy) for fit in own if fit.anatomy},
+        problems=list(problems),
+    )
+    return make_node(report, f"report_{own[0].name}", mem_gb=REPORT_GB)

@@ -1,7 +1,8 @@
 """What the learned prior does to voxels that are unlike the rest.
 
 Two conditions of 80 events each, 400 scans at TR 2 s, noise sd half the peak. Of 2,000 active
-voxels among 6,000, 2% peak at 8 s, 2% are negative and peak at 6 s, and 2% respond to one condition.
+voxels among 6,000, 2% peak at 8 s, 2% are negative and peak at 6 s, and 2% respond to one
+condition.
 """
 
 import numpy as np

@@ -24,6 +24,7 @@ from bids_hrf.methods import ESTIMATORS
 from bids_hrf.model.contrasts import omnibus_name, parse_contrasts
 from bids_hrf.model.design import Design, build_design
 from bids_hrf.model.diagnostics import design_notes
+from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.noise import NoiseFit, NoiseModel
 from bids_hrf.model.noise_fit import estimate_noise
 from bids_hrf.model.series import Series
@@ -234,7 +235,13 @@ def _cross_validate(
         return _estimator(fold, settings, cache(lambda: activation(fold)), prior)
 
     trainers = {"cvr2": plain_fir if settings.method == "ml" else train}
-    return held_out_r2(problem, settings, trainers | {"cvr2canonical": canonical_glm})
+    canonical, grid = {"cvr2canonical": canonical_glm}, problem.design.grid
+    if grid.step <= 1 and grid.first <= 0 and grid.lags[-1] >= 30 and not problem.design.nearest:
+        return held_out_r2(problem, settings, trainers | canonical)
+    # A coarse or short grid would handicap the canonical HRF.
+    usual = replace(problem.design, grid=LagGrid(1.0, 0, 30), nearest=False)
+    found = held_out_r2(problem, settings, trainers)
+    return found | held_out_r2(replace(problem, design=usual), settings, canonical)
 
 
 def _voxel_notes(result: HRFResult) -> list[Note]:

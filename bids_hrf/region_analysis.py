@@ -67,8 +67,8 @@ def analyse_regions(
     titles = tuple((names or {}).get(index, f"roi{index}") for index in indices)
     fit = _fit_means(result, members)
     predicted = _predictions(fit)
-    tables = {"rois": _curve_table(fit, titles), "roishapes": _shape_table(fit, titles)}
-    tables["roiseries"] = _series_table(fit, titles[: _plotted(fit)], predicted)
+    tables = {"rois": _curve_table(fit, titles), "shapes": _shape_table(fit, titles)}
+    tables["series"] = _series_table(fit, titles[: _plotted(fit)], predicted)
     most = max(len(run.events.onset) for run in problem.design.runs)
     if not single_trials or most > _MAX_TRIALS:
         text = f"A run has {most:,} trials; single trials are fitted for at most {_MAX_TRIALS:,}."
@@ -77,7 +77,7 @@ def analyse_regions(
 
     def fit_trials(region: int) -> tuple[Magnitudes, TrialFits | None]:
         responses = [run[:, region] for run in predicted]
-        gaussians = windows and _gaussians(problem, members[region], responses, windows)
+        gaussians = _gaussians(problem, members[region], responses, windows) if windows else None
         return _magnitudes(fit, region, responses), gaussians
 
     found = dict(
@@ -90,8 +90,9 @@ def analyse_regions(
         failed = tables["residuals"].filter(like="_p").min(axis=1) < 0.05 / 3 / len(titles)
         if failed.any():
             text = (
-                f"The single-trial residuals of {name_some(tables['residuals']['roi'][failed])} are "
-                "not normal or not stationary (desc-residuals); read their intervals with care."
+                f"The single-trial residuals of {name_some(tables['residuals']['roi'][failed])} "
+                "are not normal or not stationary (desc-residuals); read their intervals with "
+                "care."
             )
             notes.append(Note(text, warning=False))
     return RegionAnalysis(titles, fit, trials, tables, tuple(notes))

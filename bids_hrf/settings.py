@@ -290,8 +290,12 @@ class Analysis:
     @classmethod
     def from_options(cls, **options: Any) -> Self:
         """Sort options that are named like the flags into their classes."""
-        parts = (InputSettings, ModelSettings, RegionSettings)
-        check_options(options, *parts)
+        check_options(options, InputSettings, ModelSettings, RegionSettings)
+        return cls.pick(options)
+
+    @classmethod
+    def pick(cls, options: Mapping[str, Any]) -> Self:
+        """Build from those of ``options`` that name a setting."""
         return cls(
             InputSettings.pick(options), ModelSettings.pick(options), RegionSettings.pick(options)
         )

@@ -178,8 +178,9 @@ def _describe(
         pd.DataFrame(people | {"group": np.resize(["a", "b"], len(subjects))}),
     )
     (root / "README").write_text(
-        "Simulated by bids_hrf: no person was scanned. The anatomy is the MNI ICBM152 2009 template\n"
-        "(Fonov et al. 2011) as nilearn ships it. sourcedata/truth.json gives the true responses.\n"
+        "Simulated by bids_hrf: no person was scanned. The anatomy is the MNI ICBM152 2009 "
+        "template\n(Fonov et al. 2011) as nilearn ships it. sourcedata/truth.json gives the true "
+        "responses.\n"
     )
 
 

@@ -20,9 +20,7 @@ from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import (
     Analysis,
     GroupSettings,
-    InputSettings,
     ModelSettings,
-    RegionSettings,
     RunSettings,
     Selection,
 )
@@ -37,7 +35,7 @@ _CLUSTER_BATCH = 200
 def participant(options: dict[str, Any], command: str) -> int:
     """Run the participant level, and return the exit code."""
     running, output_dir = RunSettings.pick(options), options["output_dir"].absolute()
-    analysis = Analysis(*(c.pick(options) for c in (InputSettings, ModelSettings, RegionSettings)))
+    analysis = Analysis.pick(options)
     plan = make_plan(options["bids_dir"], Selection.pick(options), analysis)
     for flag, place in (("OUTPUT_DIR", output_dir), ("--work-dir", running.work_dir or output_dir)):
         derivatives.check_apart(place, flag, plan.found.raw, plan.found.derived)

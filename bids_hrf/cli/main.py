@@ -1,14 +1,15 @@
 """The entry point: parse, run a level, and turn every ending into a message and an exit code."""
 
+import gc
 import logging
 import os
 import shlex
-import signal
 import sys
 from collections.abc import Sequence
 
 from bids_hrf.cli.parser import build_parser
-from bids_hrf.errors import EXIT_INTERNAL, EXIT_INTERRUPTED, BidsHrfError
+from bids_hrf.cli.signals import stopping_cleanly
+from bids_hrf.errors import EXIT_INTERNAL, BidsHrfError
 
 LOGGER = logging.getLogger("bids_hrf")
 
@@ -33,18 +34,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     handler, level = _Console(), LOGGER.level
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
-    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from bids_hrf.cli import levels
+        with stopping_cleanly():
+            # Collecting garbage among the libraries' objects would take a good part of a short run.
+            gc.disable()
+            from bids_hrf.cli import levels
 
-        run = levels.participant if options["analysis_level"] == "participant" else levels.group
-        return run(options, shlex.join(["bids_hrf", *arguments]))
+            gc.freeze()
+            gc.enable()
+            run = levels.group if options["analysis_level"] == "group" else levels.participant
+            return run(options, shlex.join(["bids_hrf", *arguments]))
     except BidsHrfError as error:
         LOGGER.error("%s", error)
         return error.exit_code
-    except KeyboardInterrupt:
-        LOGGER.error("Interrupted. The same command finishes the job, and reuses what is done.")
-        return EXIT_INTERRUPTED
     except Exception as error:
         LOGGER.error(
             "A fault of bids_hrf: %r. Please report it, with the output of -v.",
@@ -53,6 +55,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return EXIT_INTERNAL
     finally:
-        signal.signal(signal.SIGTERM, terminate)
         LOGGER.removeHandler(handler)
         LOGGER.setLevel(level)

@@ -175,7 +175,8 @@ class Runner:
         crashes = self.base / self.name / "crashes"
         return (
             EXIT_INTERNAL,
-            f"A fault of bids_hrf in the stage {node.name}. Please report it, with the files in {crashes}.",
+            f"A fault of bids_hrf in the stage {node.name}. Please report it, with the files in "
+            f"{crashes}.",
         )
 
 

@@ -116,7 +116,8 @@ def print_cohorts(cohorts: Sequence[Cohort], problems: Sequence[str], assume_ali
     """Print what ``--dry-run`` shows at the group level."""
     for cohort in cohorts:
         print(
-            f"{cohort.prefix}\n  subjects:   {len(cohort.subjects)}: {name_some(cohort.subjects, 20)}"
+            f"{cohort.prefix}\n  subjects:   {len(cohort.subjects)}: "
+            f"{name_some(cohort.subjects, 20)}"
         )
         print(f"  conditions: {name_some(cohort.conditions, 20)}")
         print(f"  maps:       {cohort.why_no_maps(assume_aligned) or 'yes'}")

@@ -93,7 +93,7 @@ class _SharedPrior:
 
 
 class _Newton:
-    """Bounded Newton steps on ``log(1 + γ λ_max)``, which is linear near 0 and logarithmic above."""
+    """Bounded Newton steps on ``log(1 + γ λ_max)``: linear near 0, and logarithmic above."""
 
     def __init__(self, system: System, shared: _SharedPrior, n_groups: int, separate: bool) -> None:
         design = system.design

@@ -50,7 +50,7 @@ def plain_ecm(
     detrended = [run.cleaned(y) for run, y in zip(design.runs, series, strict=True)]  # y - P l
     noise = np.full(len(counts), sum(y @ y for y in detrended) / counts.sum())
     tau = np.full(n_conditions, noise[0] / np.trace(root @ root.T) * n_lags)
-    history, converged = [], False
+    history, converged = list[float](), False
     while len(history) < max_steps and not converged:
         # E step, eq. 5, and the likelihood of eq. 9.
         precision = np.tensordot(1 / noise, grams, 1) + np.kron(np.diag(1 / tau), roughness)

@@ -140,7 +140,7 @@ class _Learner:
         updated = []
         for index in range(len(components)):
             count, over_conditions, over_lags = (
-                sum(part[index][item] for part in moments) for item in range(3)
+                np.sum([part[index][item] for part in moments], axis=0) for item in range(3)
             )
             blend = BLEND + (1 - BLEND) * PSEUDO_VOXELS / (PSEUDO_VOXELS + count)
             updated.append(

@@ -94,7 +94,7 @@ def _learn(problem: Problem, prior: _Prior) -> _Prior:
         smooth = np.vstack([item.smooth for item in found])
         if len(smooth) < MIN_VOXELS:
             break
-        covariance = sum(item.covariance.sum(axis=0) for item in found) / len(smooth)
+        covariance = np.concatenate([item.covariance for item in found]).mean(axis=0)
         prior = prior.updated(smooth, covariance, project_on_filter(smooth)[0])
     return prior
 
@@ -175,7 +175,10 @@ class _Detector:
     def solve(self, block: Block) -> Posterior:
         """A condition's curve is β h. Its sd is that of the smooth curve, given β."""
         found = self.detect(block)
-        rows, readout = found.active.any(axis=1), self.design.grid.readout(np.eye(len(self.centre)))
+        rows, readout = (
+            np.asarray(found.active.any(axis=1)),
+            self.design.grid.readout(np.eye(len(self.centre))),
+        )
         curve, variance = (
             np.zeros((len(rows), len(readout))),
             np.zeros((len(rows), readout.shape[1])),

@@ -81,7 +81,8 @@ def find_cohorts(output_dir: Path, selection: Selection) -> tuple[list[Cohort], 
             cohort.subjects.setdefault(subject, []).append(fit)
     if not cohorts:
         raise NothingToProcessError(
-            f"{output_dir} holds no finished participant result for this selection. Run that level first."
+            f"{output_dir} holds no finished participant result for this selection. Run that "
+            "level first."
         )
     for cohort in cohorts.values():
         cohort.subjects = {label: _most_pooled(fits) for label, fits in cohort.subjects.items()}

@@ -48,7 +48,10 @@ def read_covariates(
     rows = [labels.index(label) if label in labels else -1 for label in subjects]
     covariates = [_covariate(table, name, rows) for name in columns]
     lacking = np.isnan(np.hstack([covariate.values for covariate in covariates])).any(axis=1)
-    text = f"{name_some(np.array(subjects)[lacking])} lack a covariate, and are left out of the covariates' tests."
+    text = (
+        f"{name_some(np.array(subjects)[lacking])} lack a covariate, and are left out of the "
+        "covariates' tests."
+    )
     return covariates, [Note(text, source=path.name)] if lacking.any() else []
 
 
@@ -56,7 +59,8 @@ def _covariate(table: Table, name: str, rows: list[int]) -> Covariate:
     column = table.find(name)
     if column is None:
         raise UsageError(
-            f"{table.path} has no column {name!r}. Choose --covariates from {name_some(table.columns, 12)}."
+            f"{table.path} has no column {name!r}. Choose --covariates from "
+            f"{name_some(table.columns, 12)}."
         )
     cells = [[*table.columns[column], ""][row] for row in rows]
     known = [cell for cell in cells if cell.lower() not in ("", "n/a", "na", "nan")]

@@ -93,7 +93,7 @@ class GroupMaps:
         return moments
 
     def _summaries(self, weights: dict[str, float]) -> Array:
-        """Return (subjects x voxels x modes) of a condition or a difference, scaled for the test."""
+        """Return (subjects x voxels x modes) of a condition or difference, scaled to test."""
 
         def read(fit: StoredFit) -> Array | None:
             if not weights.keys() <= set(fit.conditions):

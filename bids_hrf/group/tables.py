@@ -33,7 +33,7 @@ def group_tables(
 ) -> dict[str, pd.DataFrame]:
     """Return the tables that have rows, keyed by the ``desc-`` of their files."""
     tables = _curve_tables(curves, cohort.fits[0].lags) if curves else {}
-    for desc in ("rois", "roishapes", "trialsummary"):
+    for desc in ("rois", "shapes", "trialmeans"):
         parts = [
             table.assign(participant_id=f"sub-{label}", fit=fit.prefix)[
                 ["participant_id", "fit", *table]

@@ -109,8 +109,9 @@ class Stage(SimpleInterface):
         # NumPy reports a short write without an error number.
         elif isinstance(error, OSError) and error.errno in (*WRITE_FAULTS, None):
             error = OutputError(
-                f"Cannot write to {self.folder}: {error.strerror or 'the disk is full'}. Free some "
-                "space or choose another --work-dir, then repeat the command; finished work is kept."
+                f"Cannot write to {self.folder}: {error.strerror or 'the disk is full'}. Free "
+                "some space or choose another --work-dir, then repeat the command; finished work "
+                "is kept."
             )
         if isinstance(error, BidsHrfError):
             try:

@@ -27,6 +27,17 @@ from bids_hrf.result import HRFResult
 from bids_hrf.settings import InputSettings, ModelSettings
 
 _FIT = "fit.pickle"
+_OF_DESIGN = (
+    "hrf_step",
+    "hrf_length",
+    "hrf_start",
+    "hrf_ends",
+    "onset_grid",
+    "ignore_durations",
+    "drift",
+    "high_pass_period",
+    "drift_order",
+)
 
 
 @with_settings(InputSettings)
@@ -189,17 +200,9 @@ class ChainedStage(Stage):
                 self.drift_bases(runs),
             )
         design, built = saved
-        fixed = (
-            "hrf_step",
-            "hrf_length",
-            "hrf_start",
-            "hrf_ends",
-            "onset_grid",
-            "ignore_durations",
-        )
-        fixed += ("drift", "high_pass_period", "drift_order")
+
         if differing := [
-            n for n in fixed if self.given.get(n, getattr(built, n)) != getattr(built, n)
+            n for n in _OF_DESIGN if self.given.get(n, getattr(built, n)) != getattr(built, n)
         ]:
             raise UsageError(
                 f"design_file was built with another {differing[0]}. Set it on BuildDesign."
@@ -244,7 +247,7 @@ class ChainedStage(Stage):
         result, folder = self.fit(), self.folder / "bids_hrf_data"
         problem, none = result.source(), np.empty((*result.curves.shape[:2], 0))
         stats = {stat: result.stats[stat] for stat in ("z", "active")}
-        slim = replace(result, curves=none, sd=none, stats=stats, summary=None, problem=None)
+        slim = replace(result, curves=none, sd=none, stats=stats, problem=None)
         folder.mkdir(exist_ok=True)
         saved = _SavedFit(slim, problem.design, problem.noise, self.runs_dir(), self.labels())
         (folder / _FIT).write_bytes(pickle.dumps(saved))

@@ -112,8 +112,8 @@ def _cohort_notes(cohort: Cohort) -> list[Note]:
     if len(cohort.subjects) < MIN_SUBJECTS:
         notes.append(
             Note(
-                f"With {len(cohort.subjects)} of the {MIN_SUBJECTS} subjects that a test needs, the "
-                "results are descriptive only: there are no z maps."
+                f"With {len(cohort.subjects)} of the {MIN_SUBJECTS} subjects that a test needs, "
+                "the results are descriptive only: there are no z maps."
             )
         )
     for name in cohort.conditions:

@@ -1,6 +1,7 @@
 """The stages before estimation: loading, the drift basis and the design."""
 
 import pickle
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from bids_hrf.interfaces.chain import ChainedStage, FileInputs, ModelInputs
 from bids_hrf.io import names
 from bids_hrf.io.maps import MapWriter
 from bids_hrf.io.tables import write_table
-from bids_hrf.model.design import Design
+from bids_hrf.model.design import Design, repetition_time
 from bids_hrf.model.diagnostics import efficiency_of
 from bids_hrf.settings import ModelSettings
 
@@ -131,7 +132,11 @@ def _tables(design: Design) -> dict[str, pd.DataFrame]:
         pd.DataFrame({"run": index + 1, **vars(run.events)})
         for index, run in enumerate(design.runs)
     ).rename(columns={"condition": "trial_type"})
-    rated = efficiency_of(design)
+    # A step below the TR often cannot be estimated at all without a prior, and would rate 0.
+    step = max(design.grid.step, repetition_time([run.times for run in design.runs]))
+    first, last = (int(lag / step) for lag in design.grid.lags[[0, -1]])
+    grid = replace(design.grid, step=step, first=first, last=max(last, first + 3))
+    rated = efficiency_of(replace(design, grid=grid))
     counts = events["trial_type"].value_counts()[list(design.conditions)].to_numpy()
     columns = {"trial_type": design.conditions, "n_events": counts}
     columns |= {"estimation": rated.estimation, "detection": rated.detection}

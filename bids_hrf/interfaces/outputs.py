@@ -37,7 +37,7 @@ class WriteDerivatives(Stage):
         root, entities = Path(self.inputs.output_dir), dict(self.inputs.entities)
         record = {"Prefix": prefix_of(entities), "Entities": entities, "Version": __version__}
         record |= {"Acquisitions": [], "Fingerprint": "", "Settings": {}} | dict(self.inputs.record)
-        notes, files = list(record.get("Notes", ())), {}
+        notes, files = list(record.get("Notes", ())), dict[Path, Path]()
 
         def place(own: dict[str, str], name: str) -> Path:
             return derivatives.folder_of(root, own) / f"{prefix_of(own)}_{name}"

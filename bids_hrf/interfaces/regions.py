@@ -65,14 +65,15 @@ class SelectRegions(ChainedStage):
             result.stats["active"],
             omnibus_name(result.conditions),
         )
+        effects = np.nan_to_num(np.asarray(result.summary)[:, 0])
         if (coordinates := result.source().series.coordinates) is not None:
-            labels = regions_around_peaks(z[every], active[every] > 0, coordinates)
+            labels = regions_around_peaks(z[every], active[every] > 0, coordinates, effects)
         else:
             each = (np.array([maps[name] for name in result.conditions]) for maps in (z, active))
-            labels = strongest_sets(next(each), next(each) > 0)
+            labels = strongest_sets(next(each), next(each) > 0, effects)
         text = (
-            "Regions were chosen from the same data, so their heights and tests are biased upwards. "
-            "--rois takes independent regions."
+            "Regions were chosen from the same data, so their heights and tests are biased "
+            "upwards. --rois takes independent regions."
             if labels.any()
             else "No cluster of voxels responds, so there are no regions or single trials."
         )

@@ -113,8 +113,8 @@ def _filled(table: Table, name: str, notes: list[Note]) -> Array | None:
         return None
     if missing[1:].any():
         raise InputError(
-            f"{table.path}, line {table.lines[1 + missing[1:].argmax()]}: {name} has no value. Fill "
-            "it in, or leave the column out with --confounds."
+            f"{table.path}, line {table.lines[1 + missing[1:].argmax()]}: {name} has no value. "
+            "Fill it in, or leave the column out with --confounds."
         )
     if missing[0]:
         values[0] = values[1]

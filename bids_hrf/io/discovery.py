@@ -138,7 +138,8 @@ def _in_one_space(series: list[Path], selection: Selection, found: Found) -> lis
         series = [p for p in series if asked <= set(_space_name(entities_of(p.name)).split(":"))]
         if spaces and not series:
             raise NothingToProcessError(
-                f"{found.derived} has no image in {selection.space!r}. Choose --space from {name_some(spaces, 12)}."
+                f"{found.derived} has no image in {selection.space!r}. Choose --space from "
+                f"{name_some(spaces, 12)}."
             )
     tasks: dict[tuple[str, str], list[Path]] = {}
     for path in series:
@@ -220,8 +221,9 @@ def _add_derived(found: Found, folders: Folders, paths: list[Path], known: list[
         ):
             done.add(acquisition(entities, "echo"))
             found.problems.append(
-                f"{prefix_of(without(entities, *OF_SPACE))} has no preprocessed image in the chosen space under {derived}. "
-                "Preprocess it, choose another --space, or give -d BIDS_DIR for the raw data."
+                f"{prefix_of(without(entities, *OF_SPACE))} has no preprocessed image in the "
+                f"chosen space under {derived}. Preprocess it, choose another --space, or give -d "
+                "BIDS_DIR for the raw data."
             )
 
 

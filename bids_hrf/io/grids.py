@@ -87,7 +87,7 @@ class Grid:
         return np.where(inside, values[..., places], fill)
 
     def image(self, values: Array, lags: Array | None = None) -> Any:
-        """Return a nibabel image of (places) or (maps x places); ``lags`` makes the maps a series."""
+        """Return a nibabel image of (places) or (maps x places); a series, given ``lags``."""
         if self.affine is not None:
             volume = values.T.reshape(self.shape + values.shape[:-1], order="F")
             image = nib.Nifti1Image(volume, self.affine)
@@ -114,7 +114,7 @@ class Grid:
         if self.is_volume:
             return self.image(labels.astype(np.int32))
         colours = np.random.default_rng(0).random((len(names), 3)).tolist()
-        table = {0: ("???", (0.0, 0.0, 0.0, 0.0))}
+        table: dict[int, tuple[str, Any]] = {0: ("???", (0.0, 0.0, 0.0, 0.0))}
         table |= {key: (names[key], (*rgb, 1.0)) for key, rgb in zip(names, colours, strict=True)}
         if self.brain_models is not None:
             axes = (nib.cifti2.LabelAxis(["regions"], table), self.brain_models)

@@ -39,7 +39,8 @@ class BoldImage:
         if found.n_scans > limits.MAX_SCANS or found.n_scans * grid.size > limits.MAX_IMAGE_VALUES:
             raise InputError(
                 f"{path} has {found.n_scans:,} volumes of {grid.size:,} voxels; the limits are "
-                f"{limits.MAX_SCANS:,} volumes and {limits.MAX_IMAGE_VALUES:,} values. Split or crop it."
+                f"{limits.MAX_SCANS:,} volumes and {limits.MAX_IMAGE_VALUES:,} values. Split or "
+                "crop it."
             )
         if grid.is_volume and not nifti_stream.is_whole(path, image.dataobj):
             for _ in found.chunks():  # raises if the file is indeed cut short

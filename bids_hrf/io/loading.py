@@ -98,8 +98,8 @@ def load_runs(
         )
     if not usable.all():
         text = (
-            f"{(~usable).sum():,} of {len(usable):,} voxels or vertices are constant, not finite or "
-            "without a positive mean in some run, and were left out."
+            f"{(~usable).sum():,} of {len(usable):,} voxels or vertices are constant, not finite "
+            "or without a positive mean in some run, and were left out."
         )
         notes.append(Note(text, warning=runs[0].image.grid.is_volume))
         for item in read:
@@ -129,7 +129,8 @@ def _scaling_notes(read: list[_Read], settings: InputSettings) -> list[Note]:
         )
     return [
         Note(
-            "The data have a mean near zero, so percent scaling is impossible; their units are kept."
+            "The data have a mean near zero, so percent scaling is impossible; their units are "
+            "kept."
         )
     ]
 

@@ -33,8 +33,8 @@ def analysis_mask(
             mask = np.logical_and.reduce([_head(image) for image in images])
     if not mask.any():
         raise InputError(
-            f"No voxel of {images[0].path} is within the mask ({(files or [source])[0]}). Check that "
-            "the image has content, and give a --mask in the same space."
+            f"No voxel of {images[0].path} is within the mask ({files[0] if files else source}). "
+            "Check that the image has content, and give a --mask in the same space."
         )
     return mask, source, notes
 

@@ -35,7 +35,7 @@ def summary(label: str) -> str:
 
 
 def statmap(label: str, stat: str, covariate: str | None = None) -> str:
-    """Name a map of one condition or contrast; for a group, perhaps of a covariate's effect on it."""
+    """Name a map of one condition or contrast, or of a covariate's effect on it."""
     return f"contrast-{label}_stat-{stat}{f'_desc-{covariate}' if covariate else ''}_statmap"
 
 

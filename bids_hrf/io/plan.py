@@ -27,7 +27,7 @@ BASE_GB = 0.35  # the interpreter, the libraries and the blocks in work
 
 @dataclass(frozen=True)
 class FitPlan:
-    """One fit: what goes into it, and what it needs. ``trials``: it writes its runs' trial tables."""
+    """One fit and what it needs. ``trials`` says whether it writes its runs' trial tables."""
 
     entities: Entities
     level: str

@@ -34,6 +34,7 @@ def read_timing(
     raw_metadata: Mapping[str, Any] | None = None,
 ) -> tuple[Timing, list[Note]]:
     """Work out the timing. ``raw_metadata`` is given, if only empty, for a preprocessed image."""
+    metadata = {key: value for key, value in metadata.items() if value is not None}
     reader = _Reader(image, {**(raw_metadata or {}), **metadata})
     starts, step, source = reader.volume_starts()
     slices, end = reader.slice_times(step), float(starts[-1] + np.median(np.diff(starts)))
@@ -52,8 +53,8 @@ def read_timing(
         how = "StartTime"
     elif slices is None:
         reader.warn(
-            "There is no slice timing, so each volume counts as sampled at its start. Latencies may "
-            f"be off by up to a TR ({step:.3g} s)."
+            "There is no slice timing, so each volume counts as sampled at its start. Latencies "
+            f"may be off by up to a TR ({step:.3g} s)."
         )
         return Timing(starts, end, f"{source}; no slice timing"), reader.notes
     elif not resampled:
@@ -63,7 +64,8 @@ def read_timing(
     elif corrected == "false":
         offset, how = float(slices.mean()), "the mean slice time"
         reader.warn(
-            f"Slice timing was not corrected, so the mean slice time, {offset:.3g} s, is used for all."
+            f"Slice timing was not corrected, so the mean slice time, {offset:.3g} s, is used for "
+            "all."
         )
     else:
         offset, how = float(slices.min() + slices.max()) / 2, "the middle of the slice times"
@@ -123,7 +125,8 @@ class _Reader:
             # Most programs write 1 when they do not know the TR.
             if not header or header == 1:
                 self.refuse(
-                    "it is missing or gives no RepetitionTime. Add that, in seconds (in Nipype, set repetition_time)."
+                    "it is missing or gives no RepetitionTime. Add that, in seconds (in Nipype, "
+                    "set repetition_time)."
                 )
             step, source = header or 0.0, "the header's TR"
             self.warn(f"No sidecar gives RepetitionTime, so the header's {step:g} s is used.")
@@ -154,7 +157,8 @@ class _Reader:
         axis = "ijk".index(direction[0])
         if len(times) != self.image.grid.shape[axis]:
             self.refuse(
-                f"SliceTiming has {len(times)} times, but the image has {self.image.grid.shape[axis]} "
-                f"slices along {direction[0]}. Correct it, or set SliceEncodingDirection."
+                f"SliceTiming has {len(times)} times, but the image has "
+                f"{self.image.grid.shape[axis]} slices along {direction[0]}. Correct it, or set "
+                "SliceEncodingDirection."
             )
         return axis, times[::-1] if direction.endswith("-") else times

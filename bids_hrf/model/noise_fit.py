@@ -30,8 +30,12 @@ _DECAYS = (0, 0.3, 0.5, 0.62, 0.72, 0.8, 0.85, 0.9, 0.95)
 
 
 def affordable_modes(design: Design) -> int:
-    """Return how many of the broad prior's modes each condition can have without a penalty."""
-    return int(min(12, design.grid.n_free, max(design.dof // (2 * len(design.conditions)), 1)))
+    """Return how many of the broad prior's modes each condition can have without a penalty.
+
+    They take a third of the degrees of freedom, or up to half where that gives three modes.
+    """
+    each = design.dof // len(design.conditions)
+    return min(10, design.grid.n_free, max(each // 3, min(each // 2, 3), 1))
 
 
 def estimate_noise(
@@ -169,9 +173,10 @@ def _run_scales(powers: Array, bands: _Bands, settings: ModelSettings) -> tuple[
     if len(variance) >= 20 and relative.max() > UNEQUAL_RUNS * relative.min():
         notes.append(
             Note(
-                f"Run {relative.argmax() + 1} of this fit has {relative.max() / relative.min():.1f} "
-                f"times the noise variance of run {relative.argmin() + 1}. The runs were weighted "
-                "equally; --run-noise separate weights them by their noise."
+                f"Run {relative.argmax() + 1} of this fit has "
+                f"{relative.max() / relative.min():.1f} times the noise variance of run "
+                f"{relative.argmin() + 1}. The runs were weighted equally; --run-noise separate "
+                "weights them by their noise."
             )
         )
     return np.ones_like(relative), notes

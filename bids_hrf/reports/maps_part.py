@@ -77,8 +77,11 @@ class MapsPart:
             self.section.findings.append(
                 f"{active:,} of {total:,} {places} respond to the task ({self._rule()})."
                 if active
-                else f"None of the {total:,} {places} responds to the task as a whole ({self._rule()}). "
-                "Curves where nothing responds are noise shrunk towards zero: do not read their shape."
+                else (
+                    f"None of the {total:,} {places} responds to the task as a whole "
+                    f"({self._rule()}). Curves where nothing responds are noise shrunk towards "
+                    "zero: do not read their shape."
+                )
             )
         columns = _COLUMNS | {"height": f"Median |height| ({unit_of(self.fit.record['Units'])})"}
         rows = self.rows.assign(events=self.rows["name"].map(counts))

@@ -14,14 +14,18 @@ REFERENCES = {
     "fMRI experiment. IEEE Transactions on Medical Imaging 22:1235-1251.",
     "Ciuciu 2009": "Ciuciu P (2009). Inverse problems in functional brain imaging: identification "
     "of the hemodynamic response in fMRI. Lecture, GDR-ISIS summer school, Peyresq.",
-    "Kruggel and von Cramon 1999": "Kruggel F, von Cramon DY (1999). Modeling the hemodynamic "
-    "response in single-trial functional MRI experiments. Magnetic Resonance in Medicine 42:787-797.",
+    "Kruggel and von Cramon 1999": (
+        "Kruggel F, von Cramon DY (1999). Modeling the hemodynamic response in single-trial "
+        "functional MRI experiments. Magnetic Resonance in Medicine 42:787-797."
+    ),
     "Afonso et al.": "Afonso DM, Sanches JM, Lauterbach MH. fMRI brain activity and underlying "
     "hemodynamics estimation in a new Bayesian framework.",
     "Läuter 1996": "Läuter J (1996). Exact t and F tests for analyzing studies with multiple "
     "endpoints. Biometrics 52:964-970.",
-    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery "
-    "rate. Journal of the Royal Statistical Society B 57:289-300.",
+    "Benjamini and Hochberg 1995": (
+        "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate. Journal of the "
+        "Royal Statistical Society B 57:289-300."
+    ),
 }
 _NOISE = {
     "auto": "ARMA(1,1), estimated in each voxel and shrunk across voxels",
@@ -40,9 +44,13 @@ def _method(record: dict[str, Any]) -> str:
             else "left at its broad default, as too few voxels responded"
         )
     return {
-        "learned": "as its posterior mean in the model of Marrelec et al. 2003, with the smoothness "
-        f"prior replaced by a mixture of Gaussian priors over lags and conditions, {source}",
-        "eps-map": "under a smoothness prior, with its weight at the posterior mode (Marrelec et al. 2003)",
+        "learned": (
+            "as its posterior mean in the model of Marrelec et al. 2003, with the smoothness "
+            f"prior replaced by a mixture of Gaussian priors over lags and conditions, {source}"
+        ),
+        "eps-map": (
+            "under a smoothness prior, with its weight at the posterior mode (Marrelec et al. 2003)"
+        ),
         "ecm": f"under a smoothness prior with a {settings['ecm_prior']} variance, set by maximum "
         f"marginal likelihood, and the drift {settings['ecm_drift']}d (Ciuciu et al. 2003)",
         "ml": "by least squares, without a prior",
@@ -65,38 +73,31 @@ def _drift(settings: dict[str, Any]) -> str:
 
 def _model(record: dict[str, Any]) -> list[str]:
     settings, lags, runs = record["Settings"], record["Lags"], record.get("Runs", [])
-    steps = (
-        [f"smoothed with a Gaussian of {settings['smoothing_fwhm']:g} mm FWHM"]
-        if settings["smoothing_fwhm"]
-        else []
-    )
-    steps.append(
-        "scaled to percent of each voxel's mean"
-        if record["Units"].startswith("percent")
-        else "kept in their own units"
-    )
-    confounds = list(dict.fromkeys(name for run in runs for name in run["Confounds"]))
-    own_drift = (
+    width, percent = settings["smoothing_fwhm"], record["Units"].startswith("percent")
+    smoothing = f"smoothed with a Gaussian of {width:g} mm FWHM and " if width else ""
+    scaling = "scaled to percent of each voxel's mean" if percent else "kept in their own units"
+    ends = "its ends fixed at zero" if settings["hrf_ends"] == "zero" else "free ends"
+    lasting = "as impulses" if settings["ignore_durations"] else "with their durations"
+    placed = "their exact onsets" if settings["onset_grid"] == "interpolate" else "the nearest lag"
+    drift = _drift(settings)
+    if (
         runs
         and all(run["ConfoundsHoldDrift"] for run in runs)
         and settings["drift"] != "polynomial"
-    )
+    ):
+        drift = "the cosines among its confounds"
+    confounds = list(dict.fromkeys(name for run in runs for name in run["Confounds"]))
+    beside = f", beside the confounds {name_some(confounds, 12)}" if confounds else ""
+    pooled = f"; {len(runs)} runs were pooled with {settings['run_noise']} noise variances"
     return [
         f"Haemodynamic responses were estimated with bids_hrf {record['Version']}.",
-        f"The series were {' and '.join(steps)}.",
-        f"For each condition, a curve from {lags[0]:g} to {lags[-1]:g} s after the onset, in steps of "
-        f"{lags[1] - lags[0]:.4g} s and with {'its ends fixed at zero' if settings['hrf_ends'] == 'zero' else 'free ends'}, "
-        f"was estimated in each voxel {_method(record)}.",
-        f"Events were modelled {'as impulses' if settings['ignore_durations'] else 'with their durations'}, at "
-        f"{'their exact onsets' if settings['onset_grid'] == 'interpolate' else 'the nearest lag'}.",
-        f"Each run's drift was modelled by {'the cosines among its confounds' if own_drift else _drift(settings)}"
-        + (f", beside the confounds {name_some(confounds, 12)}." if confounds else "."),
-        f"Noise was taken as {_NOISE[settings['noise']]}"
-        + (
-            f"; {len(runs)} runs were pooled with {settings['run_noise']} noise variances."
-            if len(runs) > 1
-            else "."
-        ),
+        f"The series were {smoothing}{scaling}.",
+        f"For each condition, a curve from {lags[0]:g} to {lags[-1]:g} s after the onset, in steps "
+        f"of {lags[1] - lags[0]:.4g} s and with {ends}, was estimated in each voxel "
+        f"{_method(record)}.",
+        f"Events were modelled {lasting}, at {placed}.",
+        f"Each run's drift was modelled by {drift}{beside}.",
+        f"Noise was taken as {_NOISE[settings['noise']]}{pooled if len(runs) > 1 else ''}.",
     ]
 
 
@@ -106,15 +107,15 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
     rate = f"a false discovery rate of {settings['fdr_level']:g} (Benjamini and Hochberg 1995)"
     if "Participants" not in record:
         sentences.append(
-            "Responses were tested on unshrunken estimates, weighted by a fixed prior over plausible "
-            f"shapes, at {rate}."
+            "Responses were tested on unshrunken estimates, weighted by a fixed prior over "
+            f"plausible shapes, at {rate}."
         )
     elif record["Tested"]:
         sentences.append(
-            f"Curves were averaged over {len(record['Participants'])} subjects, each counting once. The "
-            "mean response was tested on three unshrunken shape coefficients a subject, combined along "
-            f"their first principal axis (Läuter 1996), at {rate}; family-wise p-values come from up "
-            f"to {settings['sign_flips']:,} sign flips."
+            f"Curves were averaged over {len(record['Participants'])} subjects, each counting "
+            "once. The mean response was tested on three unshrunken shape coefficients a "
+            f"subject, combined along their first principal axis (Läuter 1996), at {rate}; "
+            f"family-wise p-values come from up to {settings['sign_flips']:,} sign flips."
         )
     else:
         sentences.append(
@@ -127,7 +128,8 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
             else "given as a label image"
         )
         sentences.append(
-            f"In regions {chosen}, a regularised magnitude was estimated for each trial (Ciuciu 2009)"
+            f"In regions {chosen}, a regularised magnitude was estimated for each trial (Ciuciu "
+            "2009)"
             + (
                 ", and a Gaussian was fitted to each (Kruggel and von Cramon 1999)."
                 if trials == "gaussian"

@@ -36,7 +36,8 @@ def participant_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Se
     section, runs = Section(fit), fit.record["Runs"]
     section.findings.append(
         f"{len(runs)} run{'s' * (len(runs) > 1)}, {sum(run['Scans'] for run in runs):,} scans, "
-        f"{len(fit.conditions)} condition{'s' * (len(fit.conditions) > 1)}; method {fit.record['Settings']['method']}."
+        f"{len(fit.conditions)} condition{'s' * (len(fit.conditions) > 1)}; method "
+        f"{fit.record['Settings']['method']}."
     )
     trials, efficiency = fit.table("trials"), fit.table("efficiency")
     kind = None if trials is None else "gaussian" if trials["lag"].notna().any() else "magnitude"
@@ -63,7 +64,7 @@ def participant_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Se
 
 
 def _strongest_regions(fit: StoredFit, most: int) -> list[str]:
-    shapes = fit.table("roishapes")
+    shapes = fit.table("shapes")
     return (
         []
         if shapes is None
@@ -73,7 +74,7 @@ def _strongest_regions(fit: StoredFit, most: int) -> list[str]:
 
 def _regions(section: Section) -> None:
     fit = section.fit
-    curves, shapes = fit.table("rois"), fit.table("roishapes")
+    curves, shapes = fit.table("rois"), fit.table("shapes")
     if curves is None or shapes is None:
         return
     section.heading("Response curves")
@@ -102,8 +103,8 @@ def _design(section: Section) -> None:
         section.figure("The events of the first run.", plot_design, events[events["run"] == 1])
     columns = {"trial_type": "Condition", "n_events": "Events"}
     section.table(
-        "Efficiency for white noise of variance 1; higher is better. An estimation efficiency of 0 "
-        "means that the curve is not determined without the prior.",
+        "Efficiency for white noise of variance 1; higher is better. The curve is rated in steps "
+        "of at least a TR; 0 means that it is not determined without the prior.",
         fit.table("efficiency"),
         columns
         | {
@@ -123,7 +124,7 @@ def _design(section: Section) -> None:
 
 
 def _fit(section: Section) -> None:
-    if (series := section.fit.table("roiseries")) is not None:
+    if (series := section.fit.table("series")) is not None:
         section.heading("Data against fit")
         ranked = [
             name for name in _strongest_regions(section.fit, 10**6) if name in set(series["roi"])
@@ -144,7 +145,8 @@ def _noise(section: Section) -> None:
         "z of all conditions together": fit.stat("z"),
     }
     section.figure(
-        "Over all analysed voxels. Where nothing responds, z is standard normal.",
+        "Over all analysed voxels, which share a few noise models. Without a response, z is "
+        "normal.",
         plot_histogram,
         maps,
     )
@@ -202,8 +204,9 @@ def _held_out(section: Section) -> None:
     section.heading("Held-out R²")
     if (active := fit.stat("active") > 0).any():
         section.findings.append(
-            f"In the active voxels, the median held-out R² is {np.nanmedian(estimated[active]):.3f} with "
-            f"the estimated curves and {np.nanmedian(canonical[active]):.3f} with the canonical HRF."
+            "In the active voxels, the median held-out R² is "
+            f"{np.nanmedian(estimated[active]):.3f} with the estimated curves and "
+            f"{np.nanmedian(canonical[active]):.3f} with the canonical HRF."
         )
     section.figure(
         "Each dot is a voxel. Above the line, estimating the curve paid.",

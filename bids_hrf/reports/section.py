@@ -35,7 +35,10 @@ class Section:
         try:
             yield
         except Exception as error:
-            text = f"{what} could not be drawn ({type(error).__name__}: {error}). The results are not affected."
+            text = (
+                f"{what} could not be drawn ({type(error).__name__}: {error}). The results are "
+                "not affected."
+            )
             LOGGER.warning("%s: %s", self.fit.prefix, text)
             self.items.append({"kind": "failure", "text": text})
 
@@ -78,6 +81,7 @@ def table_item(caption: str, table: pd.DataFrame, columns: dict[str, str]) -> di
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
+        value = float(value)
         return (
             "–"
             if np.isnan(value)

@@ -50,7 +50,7 @@ def _time_label(n_runs: int) -> str:
 
 @styled
 def plot_data_and_fit(table: pd.DataFrame, units: str = PERCENT) -> Figure:
-    """Plot a ``desc-roiseries`` table: each region's mean, less drift and confounds, and its fit."""
+    """Plot a ``desc-series`` table: each region's cleaned mean signal and its fit."""
     regions = list(table.groupby("roi", sort=False))
     figure, axes = panels(len(regions), 1, 1.35, sharex=True)
     for panel, (region, rows) in zip(axes, regions, strict=True):

@@ -10,7 +10,7 @@ from bids_hrf.io.grids import Layout
 from bids_hrf.reports.style import COLOURS, GREY, WIDTH, panels, styled
 from bids_hrf.reports.view import View
 
-_SLICES = 7
+_SLICES = 6
 
 
 def _chosen_slices(weight: Array, filled: Array) -> list[int]:
@@ -65,7 +65,7 @@ def plot_map(
     axes = figure.add_axes((0.01, 0.25 / total[1], size[0] / total[0], size[1] / total[1]))
     extent = (0, len(slices) * width, 0, height)
     greys = 0.35 * inside if background is None else background
-    for layer, options in ((greys, {"cmap": "gray", "vmin": 0, "vmax": 1.15}), (box, style)):
+    for layer, options in ((greys, {"cmap": "gray", "vmin": 0, "vmax": 1.35}), (box, style)):
         strip = np.hstack([layer[:, :, z].T for z in slices])
         shown = axes.imshow(
             strip, origin="lower", extent=extent, interpolation="nearest", **options
@@ -101,7 +101,7 @@ def plot_histogram(maps: dict[str, Array]) -> Figure:
 
 @styled
 def plot_held_out(estimated: Array, canonical: Array) -> Figure:
-    """Plot each voxel's held-out R² against the canonical GLM's; above the line, estimating paid."""
+    """Plot each voxel's held-out R² against the canonical GLM's."""
     figure, (axes,) = panels(1, 2, 3.2)
     step = 1 + len(estimated) // 20_000
     axes.plot(

@@ -1,5 +1,7 @@
 """Kruggel's checks of a region's residuals (eq. 5 to 9), as p-values that keep their level."""
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -20,7 +22,7 @@ def residual_checks(
         return in_time, space.times(spatial**power, np.ones(n_voxels)).mean() if space else 1.0
 
     return {
-        "normality_p": _normality(residuals, np.prod(overlap(3)), np.prod(overlap(4))),
+        "normality_p": _normality(residuals, math.prod(overlap(3)), math.prod(overlap(4))),
         "temporal_stationarity_p": _either(
             _trend(baselines), _trend(np.log((residuals**2).mean(axis=(1, 2)) + 1e-300))
         ),

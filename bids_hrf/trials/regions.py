@@ -43,10 +43,11 @@ def small_clusters(active: Array, coordinates: Array, most: int) -> Array:
     return active & (np.bincount(labels)[labels] <= most)
 
 
-def regions_around_peaks(z: Array, active: Array, coordinates: Array) -> Array:
+def regions_around_peaks(z: Array, active: Array, coordinates: Array, effects: Array) -> Array:
     """Label the strongest connected active voxels around each peak of z; 1 is the highest peak.
 
-    A peak beside an earlier region starts none, so regions stay apart.
+    A voxel joins only if its ``effects`` (any x voxels) point the way the peak's do, so that
+    opposite responses do not cancel. A peak beside an earlier region starts none.
     """
     lattice, labels = Lattice(coordinates), np.zeros(len(z), int)
     free = active & np.isfinite(z)
@@ -57,7 +58,9 @@ def regions_around_peaks(z: Array, active: Array, coordinates: Array) -> Array:
         peaks = peaks[height[peaks] >= volume[tuple((lattice.places[peaks] + step).T)]]
     count = 0
     for peak in peaks[np.argsort(-height[peaks], kind="stable")]:
-        region = _grown(int(peak), height, free, lattice) if free[peak] else np.empty(0, int)
+        if not free[peak]:
+            continue
+        region = _grown(int(peak), height, free, lattice, effects)
         if len(region) >= MIN_REGION_VOXELS:
             labels[region] = count = count + 1
             free[region] = free[lattice.touching(region)] = False
@@ -66,28 +69,29 @@ def regions_around_peaks(z: Array, active: Array, coordinates: Array) -> Array:
     return labels
 
 
-def _grown(peak: int, height: Array, free: Array, lattice: Lattice) -> Array:
+def _grown(peak: int, height: Array, free: Array, lattice: Lattice, effects: Array) -> Array:
     region: list[int] = []
     seen, frontier = {peak}, [(-height[peak], peak)]
     while frontier and len(region) < REGION_VOXELS:
         region.append(heapq.heappop(frontier)[1])
         for voxel in lattice.touching(region[-1]).tolist():
-            if free[voxel] and voxel not in seen:
+            if free[voxel] and voxel not in seen and effects[:, voxel] @ effects[:, peak] >= 0:
                 seen.add(voxel)
                 heapq.heappush(frontier, (-height[voxel], voxel))
     return np.array(region)
 
 
-def strongest_sets(z: Array, active: Array) -> Array:
+def strongest_sets(z: Array, active: Array, effects: Array) -> Array:
     """Label each condition's strongest active vertices, given (conditions x vertices).
 
     This serves surfaces, whose files do not say which vertices touch. A vertex belongs to the
-    condition that it responds to most.
+    condition that it responds to most, if its effect has the sign of that condition's peak.
     """
     height = np.where(active, np.nan_to_num(z), -np.inf)
     labels, best, count = np.zeros(z.shape[1], int), height.argmax(axis=0), 0
     for condition in np.argsort(-height.max(axis=1))[:MAX_REGIONS]:
-        own = np.flatnonzero((best == condition) & active[condition])
+        alike = effects[condition] * effects[condition, height[condition].argmax()] >= 0
+        own = np.flatnonzero((best == condition) & active[condition] & alike)
         if len(own) >= MIN_REGION_VOXELS:
             labels[own[np.argsort(-height[condition, own])[:REGION_VOXELS]]] = count = count + 1
     return labels

@@ -110,6 +110,6 @@ def _slope(
     )
     if x @ x <= 1e-18 * (predictor[known] @ predictor[known]):
         return None
-    slope = x @ y / (x @ x)
+    slope = float(x @ y / (x @ x))
     error = np.sqrt(((y - slope * x) ** 2).sum() / dof / (x @ x))
     return int(known.sum()), slope, error, float(_two_sided(slope / (error + 1e-300), dof))

@@ -71,7 +71,7 @@ def trial_statistics(
     extras: list[pd.DataFrame],
     found: RegionTrials,
 ) -> dict[str, pd.DataFrame]:
-    """Return the analyses over all runs that have any row, keyed by the ``desc-`` of their files."""
+    """Return the analyses over all runs that have rows, keyed by the ``desc-`` of their files."""
     joined = pd.concat(trials, ignore_index=True)
     columns = ["onset", "trial_type", *dict.fromkeys(name for table in extras for name in table)]
     habituation = pd.DataFrame(
@@ -90,11 +90,12 @@ def trial_statistics(
         if fits
     )
     tables = {
-        "trialsummary": summarise_trials(joined),
+        "trialmeans": summarise_trials(joined),
         "ordering": order_regions(joined),
         # Magnitudes are shrunk towards their condition's mean and trend: those are not tested here.
         "dependence": regress_trials(joined, columns).query(
-            "parameter != 'magnitude' or not (term == 'onset' or term.str.startswith('trial_type['))"
+            "parameter != 'magnitude' or not (term == 'onset' or "
+            "term.str.startswith('trial_type['))"
         ),
         "habituation": habituation,
         "residuals": residuals,

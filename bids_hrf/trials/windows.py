@@ -36,8 +36,8 @@ def trial_windows(design: Design, length: float | None) -> tuple[Windows | None,
             else f"Trials have {size} samples, fewer than {MIN_SAMPLES}"
         )
         text = (
-            f"{cause}, so a Gaussian for each trial does not hold and its columns are n/a. Use each "
-            "trial's magnitude, and the Gaussian fitted to each region's curve."
+            f"{cause}, so a Gaussian for each trial does not hold and its columns are n/a. Use "
+            "each trial's magnitude, and the Gaussian fitted to each region's curve."
         )
         return None, [Note(text, warning=False)]
     events, scans = [], []

@@ -66,7 +66,11 @@ def init_group_wf(
     for index, cohort in enumerate(cohorts):
         read_covariates(people, group.covariates, list(cohort.subjects))  # fails before any work
         combine = CombineSubjects(output_dir=str(output_dir), prefix=cohort.prefix)
-        record = {"Level": "group", "Command": command, "Fingerprint": planned[cohort.prefix]}
+        record: dict[str, Any] = {
+            "Level": "group",
+            "Command": command,
+            "Fingerprint": planned[cohort.prefix],
+        }
         record |= {"Acquisitions": [f"task-{cohort.entities.get('task')}"]}
         sink = WriteDerivatives(
             output_dir=str(output_dir), entities=cohort.entities, record=record, planned=planned

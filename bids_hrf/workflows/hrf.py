@@ -34,9 +34,10 @@ def init_hrf_wf(
     image turns out to be damaged. ``load_gb`` and ``fit_gb`` are the memory that nodes declare.
 
     ``inputnode`` takes ``bold_files``, ``events_files`` and, optionally, ``confounds_files``,
-    ``mask_file`` and ``rois_file``. ``outputnode`` gives ``conditions``, ``lags``, ``effect_files``,
-    ``sd_files``, ``z_files``, ``active_files``, ``deviance_files``, ``q0_files``, ``rois_file``,
-    ``curves_file``, ``trials_files``, ``mask_file``; all files as ``out_files``; and ``notes``.
+    ``mask_file`` and ``rois_file``. ``outputnode`` gives ``conditions``, ``lags``,
+    ``effect_files``, ``sd_files``, ``z_files``, ``active_files``, ``deviance_files``, ``q0_files``,
+    ``rois_file``, ``curves_file``, ``trials_files``, ``mask_file``; all files as ``out_files``; and
+    ``notes``.
     """
     analysis = Analysis.from_options(**options)
     reading = analysis.inputs.values() | {

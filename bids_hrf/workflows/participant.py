@@ -55,7 +55,7 @@ def init_participant_wf(
 
 @dataclass(frozen=True)
 class Job:
-    """A planned fit with its place in an output folder. ``planned`` is shared by a subject's jobs."""
+    """A planned fit in an output folder. ``planned`` is shared by a subject's jobs."""
 
     fit: FitPlan
     analysis: Analysis
@@ -115,13 +115,14 @@ def init_fits_wf(jobs: Sequence[Job], *, name: str, omp_nthreads: int = 1) -> Wo
 
 def _branch(job: Job, threads: int) -> Workflow:
     fit = job.fit
+    options: dict[str, Any] = job.analysis.values() | {"contrast": fit.contrasts}
     hrf_wf = init_hrf_wf(
         single_trials=fit.trials,
         keep_going=True,
         omp_nthreads=threads,
         load_gb=fit.load_gb,
         fit_gb=fit.fit_gb,
-        **job.analysis.values() | {"contrast": fit.contrasts},
+        **options,
     )
     inputs = hrf_wf.get_node("inputnode").inputs
     inputs.bold_files = [str(run.bold) for run in fit.runs]

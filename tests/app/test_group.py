@@ -1,0 +1,133 @@
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.truth import random_events
+from bids_hrf import load_results, random_effects
+from bids_hrf.cli.main import main
+from tests.datasets import AFFINE, SHAPE, Dataset, image, table, write
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """Eight subjects. 01 has three sessions, 02 lacks b, 03 a smaller mask, 04 a larger grid."""
+    folder = tmp_path_factory.mktemp("group")
+    dataset = Dataset(folder / "data")
+    for index in range(1, 9):
+        for session in range(1, 4 if index == 1 else 2):
+            stem = f"sub-0{index}_ses-{session}_task-a"
+            events = random_events(dataset.rng, 238, "a" if index == 2 else "ab", 18)
+            dataset.add(
+                stem, events, height=1 + index % 2, shape=(6, 6, 5) if index == 4 else SHAPE
+            )
+            dataset.preprocess(stem, mask=np.indices(SHAPE)[1] > 0 if index == 3 else None)
+    people = {"participant_id": [f"sub-0{i}" for i in range(1, 9)], "side": ["odd", "even"] * 4}
+    write(
+        dataset.folder / "participants.tsv",
+        pd.DataFrame(people | {"age": [30, 41, 25, 37, 52, 28, np.nan, 33]}),
+    )
+    rois = write(folder / "rois.nii.gz", np.where(np.indices(SHAPE)[0] < 3, 1, 2))
+    assert main([dataset.folder, folder / "out", "participant", "--no-report", "--rois", rois]) == 0
+    return dataset, folder / "out"
+
+
+@pytest.fixture
+def study(fitted, out):
+    shutil.copytree(fitted[1], out)
+    return fitted[0]
+
+
+def test_maps_count_each_subject_once_where_it_has_data(study, out, app, tmp_path):
+    shutil.copy(study.folder / "participants.tsv", write(tmp_path / "only/x", "").parent)
+    flags = ["--contrast", "d=a-b", "--covariates", "side", "age", "--sign-flips", "500"]
+    printed = app(tmp_path / "only", out, *flags, level="group", report=True)
+    assert all(words in printed for words in ("'b' is absent", "resampled", "'07' lack"))
+    group = out / "group"
+    assert image(group, "contrast-a_stat-count_statmap")[0, :2, 0].tolist() == [7, 8]
+    assert image(group, "contrast-d_stat-count_statmap")[0, :2, 0].tolist() == [6, 7]
+    curves = [
+        np.mean(
+            [
+                nib.load(path).get_fdata()[1, 2, 3]
+                for path in folder.rglob("*a_stat-effect_hrf.nii.gz")
+            ],
+            axis=0,
+        )
+        for folder in sorted(out.glob("sub-*"))
+    ]
+    spread = np.std(curves, axis=0, ddof=1)
+    for stat, expected in (
+        ("effect", np.mean(curves, axis=0)),
+        ("spread", spread),
+        ("sd", spread / 8**0.5),
+    ):
+        assert image(group, f"contrast-a_stat-{stat}_hrf")[1, 2, 3] == pytest.approx(
+            expected, abs=1e-5
+        )
+    assert np.median(image(group, "contrast-a_stat-ttp_statmap")[:3]) == pytest.approx(5, abs=0.2)
+    for name in (
+        "a_stat-active",
+        "d_stat-active",
+        "omnibus_stat-active",
+        "a_stat-active_desc-side",
+    ):
+        active = image(group, f"contrast-{name}_statmap")
+        assert active[:3].mean() > 0.8 and active[3:].mean() < 0.15
+    assert image(group, "contrast-a_stat-active_desc-age_statmap").mean() < 0.05
+    assert np.median(image(group, "contrast-a_stat-pfwe_statmap")[:3]) < 0.05
+    assert image(group, "contrast-b_stat-active_statmap").mean() < 0.05
+    means = table(group, "desc-roimeans_hrf").query("lag == 5 and trial_type == 'a'")
+    assert means.n_subjects.tolist() == [8, 8] and means.effect.tolist() == pytest.approx(
+        [1.5, 0], abs=0.1
+    )
+    assert "could not be drawn" not in (out / "group.html").read_text()
+    assert load_results(out, group=True)[0].result().stats["z_side"]["a"].shape == (144,)
+
+
+def test_the_stored_route_equals_the_array_route(study, out, app):
+    labels = ["05", "06", "07", "08"]
+    app(study, out, "--participant-label", *labels, level="group")
+    direct = random_effects([load_results(out, sub=label)[0].result() for label in labels], "a")
+    assert load_results(out, group=True)[0].stat("z", "a") == pytest.approx(direct.z, abs=1e-3)
+
+
+def test_other_settings_are_refused_by_name(study, out, app):
+    app(study, out, "--participant-label", "05", "--hrf-step", "2")
+    app(study, out, "--participant-label", "06", "--method", "eps-map")
+    next(out.glob("sub-07/*/func/*modes.nii.gz")).unlink()
+    closing = app(study, out, level="group", code=65).split("Not processed")[1]
+    assert all(
+        w in closing for w in ("sub-05", "steps of 2 s", "sub-06", "method eps-map", "sub-07")
+    )
+    assert image(out / "group", "desc-count_statmap").max() == 5
+    assert "subjects:   5" in app(study, out, "--dry-run", level="group", code=65)
+    assert "no column 'iq'" in app(study, out, "--covariates", "iq", level="group", code=2)
+
+
+@pytest.mark.parametrize("labels", [["05"], ["05", "06"]])
+def test_one_or_two_subjects_are_described(study, out, app, labels):
+    assert "descriptive only" in app(
+        study, out, "--participant-label", *labels, level="group", report=True
+    )
+    assert image(out / "group", "contrast-a_stat-effect_hrf").max() > 1
+    assert (
+        not any(out.glob("group/*stat-z*"))
+        and "could not be drawn" not in (out / "group.html").read_text()
+    )
+
+
+def test_without_a_common_space_there_are_curves_but_no_maps(dataset, out, app):
+    for index in (1, 2, 3):
+        dataset.add(f"sub-0{index}_task-a", peak=3.0 + index)
+    app(dataset, out)
+    assert "own space" in app(dataset, out, level="group", report=True)
+    shapes = table(out / "group", "desc-subjectshapes_hrf").query("trial_type == 'a'")
+    assert shapes.ttp.tolist() == pytest.approx([4, 5, 6], abs=0.2) and not any(
+        out.glob("group/*.nii.gz")
+    )
+    assert "could not be drawn" not in (out / "group.html").read_text()
+    app(dataset, out, "--assume-aligned", level="group")
+    assert np.array_equal(nib.load(next(out.glob("group/*stat-z*"))).affine, AFFINE)

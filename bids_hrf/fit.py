@@ -16,7 +16,7 @@ from bids_hrf.estimators.prior_learning import LearnedPrior
 from bids_hrf.estimators.problem import Block, BlockValues, Problem, System
 from bids_hrf.inference.activation import Activation, activation
 from bids_hrf.inference.crossval import canonical_glm, held_out_r2, plain_fir
-from bids_hrf.inference.deviance import Deviance
+from bids_hrf.inference.deviance import Deviance, deviance_analysis
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.inference.tails import fdr_discoveries
 from bids_hrf.inference.timing_check import response_shift, timing_notes
@@ -92,8 +92,6 @@ def fit_hrf(
         curves_only=curves_only,
         threads=threads or default_threads(),
     )
-    if result.problem and not curves_only:
-        result = with_deviance(result, result.deviance())
     for note in result.notes:
         LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", note.text)
     return result
@@ -110,9 +108,9 @@ def fit_series(
     checks: bool = True,
     threads: int = 1,
 ) -> HRFResult:
-    """Do the work of ``fit_hrf`` on a design that is already built, all but the deviance.
+    """Do the work of ``fit_hrf`` on a design that is already built.
 
-    ``checks`` are those of the design and of the timing.
+    Without ``checks``, design and timing go unchecked, and the deviance is not mapped.
     """
     series.check(design)
     if prior and settings.method != "learned":
@@ -126,7 +124,10 @@ def fit_series(
     problem = Problem(series, design, noise, threads)
     tests = cache(lambda: activation(problem, contrasts))
     estimator = _estimator(problem, settings, tests, prior)
-    result = _estimate(problem, estimator, settings.method, shape=not curves_only)
+    if not curves_only:
+        tests()  # first, so that the next pass finds the data reduced
+    checks &= not curves_only
+    result = _estimate(problem, estimator, settings.method, shape=not curves_only, deviance=checks)
     notes += [*estimator.notes, *_voxel_notes(result)]
     if settings.remove_isolated and settings.method == "spm-map":
         _remove_isolated(result, series.coordinates, settings.remove_isolated)
@@ -134,7 +135,7 @@ def fit_series(
         result.maps.update(_cross_validate(problem, settings, prior))
     if not curves_only:
         result = _with_tests(result, tests(), settings.fdr_level)
-    if checks and not curves_only:
+    if checks:
         notes += design_notes(design) + _test_notes(tests())
         notes += timing_notes(response_shift(problem, tests().omnibus))
     return replace(result, notes=tuple(notes), settings=settings)
@@ -161,7 +162,9 @@ def _estimator(
     return ESTIMATORS[settings.method](problem, settings, tests)
 
 
-def _estimate(problem: Problem, estimator: Estimator, method: str, shape: bool) -> HRFResult:
+def _estimate(
+    problem: Problem, estimator: Estimator, method: str, shape: bool, deviance: bool
+) -> HRFResult:
     design, lags = problem.design, problem.design.grid.lags
 
     def analysis(system: System) -> Callable[[Block], BlockValues]:
@@ -169,8 +172,8 @@ def _estimate(problem: Problem, estimator: Estimator, method: str, shape: bool) 
 
         def estimate(block: Block) -> BlockValues:
             posterior, size = solve(block), (len(block.total), len(design.conditions), -1)
-            curves = design.grid.padded(posterior.mean.reshape(size))
-            sd = np.sqrt(posterior.variance).reshape(size)
+            curves = design.grid.padded(posterior.mean.reshape(size).astype(problem.series.dtype))
+            sd = np.sqrt(posterior.variance).astype(curves.dtype).reshape(size)
             maps = {"noisevar": posterior.noise_variance, **posterior.maps}
             maps["autocorr"] = np.full(size[0], system.noise.autocorrelation)
             stats = dict(posterior.stats)
@@ -184,8 +187,9 @@ def _estimate(problem: Problem, estimator: Estimator, method: str, shape: bool) 
 
         return estimate
 
-    values = problem.run(analysis)
-    return HRFResult(
+    more = [deviance_analysis(design, smooth=method != "ml")] if deviance else []
+    values = problem.run(analysis, *more)
+    result = HRFResult(
         method,
         design.conditions,
         lags,
@@ -201,6 +205,7 @@ def _estimate(problem: Problem, estimator: Estimator, method: str, shape: bool) 
         prior=estimator.prior,
         problem=problem,
     )
+    return with_deviance(result, Deviance(values["deviance"].T, values["q0"].T)) if more else result
 
 
 def _remove_isolated(result: HRFResult, coordinates: Array | None, most: int) -> None:
@@ -210,8 +215,10 @@ def _remove_isolated(result: HRFResult, coordinates: Array | None, most: int) ->
     for index, name in enumerate(result.conditions):
         small = small_clusters(result.stats["active"][name] == 1, coordinates, most)
         result.curves[index][:, small] = result.sd[index][:, small] = 0
-        for stat, maps in result.stats.items():
-            maps[name][small] = 0 if stat in ("active", "height", "heightsd") else np.nan
+        for stat in result.stats.keys() - {"deviance", "q0"}:
+            result.stats[stat][name][small] = (
+                0 if stat in ("active", "height", "heightsd") else np.nan
+            )
 
 
 def _with_tests(result: HRFResult, tests: Activation, level: float) -> HRFResult:

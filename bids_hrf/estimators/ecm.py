@@ -124,7 +124,7 @@ class _Newton:
     def _statistics(self, block: Block) -> tuple[Array, Array]:
         if not self.separate:
             return (block.coords @ (self.system.root @ self.mix))[:, None], block.total[:, None]
-        runs = self.system.cleaned([rows.T for rows in block.whitened])
+        runs = self.system.cleaned([rows.T for rows in block.whitened()])
         products = np.stack([y.T @ x for y, x in zip(runs, self.cleaned, strict=True)], axis=1)
         totals = np.column_stack([row_power(y.T) for y in runs])
         products[~block.usable], totals[~block.usable] = 0, 1

@@ -14,10 +14,10 @@ from bids_hrf.model.priors import smoothness_root
 
 @dataclass(frozen=True)
 class SmoothFit:
-    """Each voxel's ε², its curves (eq. 9), their part of yᵗJy, and the scale s² (eq. 8)."""
+    """Each voxel's ε², its curves on the spectrum's modes (eq. 9), their part of yᵗJy, and s²."""
 
     weight: Array
-    mean: Array
+    shrunk: Array
     explained: Array
     scale: Array
 
@@ -48,7 +48,7 @@ class EpsMap:
         shrunk = scores * self.spectrum.gains(weight)
         explained = np.einsum("vk,vk->v", shrunk, scores)
         scale = penalised_residual(block.total, explained) / self.dof
-        return SmoothFit(weight, shrunk @ self.spectrum.modes, explained, scale)
+        return SmoothFit(weight, shrunk, explained, scale)
 
 
 def eps_map(system: System) -> Solver:
@@ -60,7 +60,12 @@ def eps_map(system: System) -> Solver:
         noise = fit.scale * model.dof / (model.dof - 2)
         variance = model.spectrum.variance(fit.weight)
         variance *= noise[:, None]
-        return Posterior(fit.mean, variance, noise, maps={"epsilon": np.sqrt(fit.weight)})
+        return Posterior(
+            fit.shrunk @ model.spectrum.modes,
+            variance,
+            noise,
+            maps={"epsilon": np.sqrt(fit.weight)},
+        )
 
     return solve
 

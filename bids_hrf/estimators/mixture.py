@@ -21,7 +21,7 @@ from bids_hrf.model.priors import broad_covariance, broad_modes
 # log τ, relative to the size at which the best-measured shape is as strong as the noise. The
 # prior is flat on this scale. The sparse end serves data that are almost free of noise.
 _LOG_SIZES = np.r_[np.arange(0.0, 9.5, 0.75), np.arange(10.5, 27, 2.0)]
-_UNLIKELY = 0.02  # posterior share below which a component is left out for a voxel
+_UNLIKELY = 0.03  # posterior share below which a component is left out for a voxel
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,11 @@ class Mixture:
     ) -> None:
         """``lag_basis`` (free lags x modes) restricts the curves to its span."""
         grid, self.dof = system.design.grid, system.design.dof
-        basis = np.eye(grid.n_free) if lag_basis is None else lag_basis
         self.spectra = [
             Spectrum(
                 system.root,
                 grid,
-                basis @ square_root(basis.T @ component.over_lags @ basis),
+                _lag_root(component.over_lags, lag_basis),
                 square_root(component.over_conditions),
             )
             for component in components
@@ -79,44 +78,71 @@ class Mixture:
         return scores, softmax(density.reshape(len(density), -1)).reshape(density.shape), residual
 
 
+def _lag_root(covariance: Array, basis: Array | None) -> Array:
+    if basis is not None:
+        return basis @ square_root(basis.T @ covariance @ basis)
+    root = square_root(covariance)
+    variances = (root**2).sum(axis=0)
+    return root[:, variances > 1e-14 * variances[0]]
+
+
 class MixtureSolver:
-    """Posterior mean and variance under a mixture."""
+    """Posterior mean and variance under a mixture.
+
+    The likelihood needs double precision; the sums that follow are in single, which is faster.
+    """
 
     def __init__(self, system: System, components: Sequence[Component]) -> None:
         self.mixture, self.design = Mixture(system, components), system.design
-        self._variances = np.vstack(
-            [spectrum.variance(self.mixture.weights) for spectrum in self.mixture.spectra]
-        )
+        spectra, weights = self.mixture.spectra, self.mixture.weights
+        self._variances = np.vstack([item.variance(weights) for item in spectra], dtype=np.float32)
+        # Scores and modes are rescaled so that any data and any τ stay within single's range.
+        self._roots = [np.sqrt(item.values) for item in spectra]
+        self._parts = [
+            (
+                (gains * item.values).astype(np.float32),
+                (item.readout / root[:, None]).astype(np.float32),
+            )
+            for item, gains, root in zip(spectra, self.mixture.gains, self._roots, strict=True)
+        ]
 
     def __call__(self, block: Block) -> Posterior:
         """Add up the variance given component and τ, that between τ, and between components."""
-        mixture, grid = self.mixture, self.design.grid
+        mixture, grid, size = self.mixture, self.design.grid, len(block.total)
         scores, posterior, residual = mixture.weigh(block)
-        posterior *= posterior.sum(axis=2, keepdims=True) >= min(_UNLIKELY, 0.5 / len(scores))
+        posterior *= (posterior > 1e-8) & (posterior.sum(axis=2, keepdims=True) >= _UNLIKELY)
         posterior /= posterior.sum(axis=(1, 2), keepdims=True)
-        noise = (posterior * residual).reshape(len(posterior), -1) / (mixture.dof - 2)
-        variance = noise @ self._variances
-        mean, square = np.zeros_like(variance), np.zeros_like(variance)
-        for index, (spectrum, gains) in enumerate(zip(mixture.spectra, mixture.gains, strict=True)):
-            share = posterior[:, index].sum(axis=1, keepdims=True)
-            rows = np.flatnonzero(share)
-            given, share, part = (
-                posterior[rows, index] / share[rows],
-                share[rows],
-                scores[index][rows],
-            )
+        noise = (posterior * residual).reshape(size, -1) / (mixture.dof - 2)
+        sd = np.sqrt(noise.sum(axis=1, keepdims=True))
+        variance = (noise / sd**2).astype(np.float32) @ self._variances
+        mean, counted = np.zeros_like(variance), np.zeros((size, 1), np.float32)
+        for index, (gains, readout) in enumerate(self._parts):
+            share = posterior[:, index].sum(axis=1, keepdims=True).astype(np.float32)
+            rows = np.flatnonzero(share) if np.count_nonzero(share) < 0.7 * size else slice(None)
+            share, part = share[rows], (scores[index][rows] / sd[rows]).astype(np.float32)
+            given = (posterior[rows, index] / np.maximum(share, 1e-30)).astype(np.float32)
+            part /= self._roots[index].astype(np.float32)
             gain = given @ gains
             # All gains rise together with τ, so one direction holds the variation between τ.
-            spread = np.sqrt(np.maximum(given @ gains**2 - gain**2, 0))
-            curves = (part * gain) @ spectrum.readout
-            mean[rows] += share * curves
-            square[rows] += share * (curves**2 + ((part * spread) @ spectrum.readout) ** 2)
-        variance += np.maximum(square - mean**2, 0)
-        curves = mean.reshape(len(mean), len(self.design.conditions), -1)[:, :, : len(grid.lags)]
+            spread = np.maximum(given @ gains**2 - gain * gain * np.float32(1 + 1e-6), 0)
+            spread *= share
+            between = (np.sqrt(spread, out=spread) * part) @ readout
+            between *= between
+            # Welford's update, which does not lose a small variance beside a large mean.
+            step, before = (gain * part) @ readout, counted[rows].copy()
+            step -= mean[rows]
+            counted[rows] += share
+            share /= np.maximum(counted[rows], 1e-30)
+            mean[rows] += share * step
+            step *= step
+            step *= share * before
+            between += step
+            variance[rows] += between
+        curves = mean.reshape(size, len(self.design.conditions), -1)[:, :, : len(grid.lags)]
         weight = np.exp(posterior.sum(axis=1) @ np.log(mixture.weights))
         return Posterior(
-            curves[:, :, grid.free].reshape(len(mean), -1),
-            variance,
-            noise.sum(axis=1),
+            curves[:, :, grid.free].reshape(size, -1) * sd,
+            variance * sd**2,
+            sd[:, 0] ** 2,
             maps={"epsilon": np.sqrt(weight)},
         )

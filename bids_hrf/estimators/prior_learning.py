@@ -23,7 +23,7 @@ BLEND = 0.01  # least share of the broad prior in each learned covariance
 PSEUDO_VOXELS = 1  # and the broad prior counts as this many more voxels
 BROAD_SHARE = 0.02  # least prior probability that a voxel is like none of the learned kinds
 STEPS = 8
-_MODES = 14
+_MODES = 12
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,10 @@ def learn_prior(problem: Problem, responsive: Array, seed: int = 0) -> LearnedPr
         components = learner.step(components * members.shape[1], members)
         for _ in range(STEPS):
             components = learner.step([*components, replace(learner.broad, share=BROAD_SHARE)])[:-1]
+    # Finer detail is left to the broad component, which makes the others much cheaper to solve.
+    modes = broad_modes(design.grid)[0][:, :_MODES]
+    within = modes @ modes.T
+    components = [replace(item, over_lags=within @ item.over_lags @ within) for item in components]
     total = sum(item.share for item in components)
     broad = replace(learner.broad, share=max(1 - total, BROAD_SHARE))
     return LearnedPrior(design.grid, design.conditions, (*components, broad), learner.n_voxels)

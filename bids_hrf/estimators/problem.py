@@ -5,7 +5,8 @@ that takes a system, does the work that needs no data, and returns a function of
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from threading import Lock
 from typing import Self
 
@@ -17,7 +18,8 @@ from bids_hrf.model.noise import NoiseFit, NoiseModel
 from bids_hrf.model.series import Series
 from bids_hrf.threads import map_threads
 
-BLOCK_VOXELS = 512
+KEPT_VALUES = 2**25  # 256 MB
+BLOCK_VOXELS = 1_024
 BLOCK_VALUES = 2**21  # scans or unknowns x voxels in one block
 
 
@@ -25,14 +27,14 @@ BLOCK_VALUES = 2**21  # scans or unknowns x voxels in one block
 class Block:
     """What a fit needs to know of some voxels; the first axis is always the voxel.
 
-    ``coords @ system.root`` is XᵗJy and ``total`` is yᵗJy. ``whitened`` holds each run's series.
+    ``coords @ system.root`` is XᵗJy and ``total`` is yᵗJy. ``whitened()`` gives each run's series.
     """
 
     voxels: Array
     coords: Array
     total: Array
     usable: Array
-    whitened: list[Array]
+    whitened: Callable[[], list[Array]]
 
 
 class System:
@@ -63,19 +65,24 @@ class System:
         """Reduce the voxels' series. Constant or non-finite ones are marked as unusable."""
         size = len(self.root)
         coords, total = np.zeros((len(voxels), size)), np.zeros(len(voxels))
-        usable, whitened = np.ones(len(voxels), bool), []
+        usable = np.ones(len(voxels), bool)
         for run, projection in enumerate(self._projections):
-            rows = self.noise.whiten(series.rows(run, voxels))
-            if self.run_scales[run] != 1:
-                rows /= self.run_scales[run]
+            rows = self._rows(series, run, voxels)
             projected, power = rows @ projection, row_power(rows)
             left = power - row_power(projected[:, size:])
             coords += projected[:, :size]
             total += left
             usable &= left > 1e-13 * power
-            whitened.append(rows)
         coords[~usable], total[~usable] = 0, 1
-        return Block(voxels, coords, total, usable, whitened)
+        return Block(voxels, coords, total, usable, partial(self.all_rows, series, voxels))
+
+    def _rows(self, series: Series, run: int, voxels: Array) -> Array:
+        rows = self.noise.whiten(series.rows(run, voxels))
+        return rows if self.run_scales[run] == 1 else rows / self.run_scales[run]
+
+    def all_rows(self, series: Series, voxels: Array) -> list[Array]:
+        """Return each run's whitened (voxels x scans)."""
+        return [self._rows(series, run, voxels) for run in range(len(series.runs))]
 
 
 BlockValues = dict[str, Array]
@@ -90,6 +97,9 @@ class Problem:
     design: Design
     noise: NoiseFit
     threads: int = 1
+    _kept: dict[int, tuple[Array, Array, Array]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def take(self, voxels: Array) -> Self:
         """Return the problem of the chosen voxels."""
@@ -111,10 +121,7 @@ class Problem:
     def reduced(self) -> list[tuple[System, Block]]:
         """Return every group as one block, for iterating on a few voxels."""
         systems = [(self.system(voxels[0]), voxels) for voxels in self.groups()]
-        return [
-            (system, replace(system.block(self.series, voxels), whitened=[]))
-            for system, voxels in systems
-        ]
+        return [(system, system.block(self.series, voxels)) for system, voxels in systems]
 
     def groups(self) -> list[Array]:
         """Return the sets of voxels that share a system, ordered by slice time."""
@@ -132,21 +139,22 @@ class Problem:
         model = self.noise.models[self.noise.labels[voxel]]
         return System(self.design, matrices or self.matrices(voxel), model, self.noise.run_scales)
 
-    def run(self, *analyses: Analysis) -> dict[str, Array]:
+    def run(self, *analyses: Analysis, keep: bool = False) -> dict[str, Array]:
         """Apply the analyses to all voxels, in one pass over the data.
 
         Values are gathered with the voxel as first axis, in single precision if the data are.
-        They are NaN for unusable voxels.
+        They are NaN for unusable voxels. With ``keep``, the next pass need not read the data again,
+        if what it needs of them is small enough to hold.
         """
-        single = all(run.dtype == np.float32 for run in self.series.runs)
         gathered: dict[str, Array] = {}
-        lock = Lock()
+        lock, size = Lock(), min(self.design.n_unknowns, self.design.n_scans)
+        keep &= self.series.n_voxels * size <= KEPT_VALUES
 
         def store(block: Block, name: str, values: Array) -> None:
             with lock:
                 if name not in gathered:
                     shape = (self.series.n_voxels, *values.shape[1:])
-                    gathered[name] = np.empty(shape, np.float32 if single else float)
+                    gathered[name] = np.empty(shape, self.series.dtype)
             gathered[name][block.voxels] = values
             gathered[name][block.voxels[~block.usable]] = np.nan
 
@@ -156,7 +164,12 @@ class Problem:
                 system = self.system(blocks[0][0], matrices)
                 steps = [analysis(system) for analysis in analyses]
                 for voxels in blocks:
-                    block = system.block(self.series, voxels)
+                    if known := self._kept.pop(voxels[0], None):
+                        block = Block(voxels, *known, partial(system.all_rows, self.series, voxels))
+                    else:
+                        block = system.block(self.series, voxels)
+                    if keep:
+                        self._kept[voxels[0]] = (block.coords, block.total, block.usable)
                     for step in steps:
                         for name, values in step(block).items():
                             store(block, name, values)

@@ -62,7 +62,9 @@ def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activati
     design = problem.design
     each = np.eye(len(design.conditions))
     differences = [each[design.index(c.plus)] - each[design.index(c.minus)] for c in contrasts]
-    values = problem.run(lambda system: _prepare(system, np.array([*each, *differences])))
+    values = problem.run(
+        lambda system: _prepare(system, np.array([*each, *differences])), keep=True
+    )
     names = (*design.conditions, omnibus_name(design.conditions), *(c.name for c in contrasts))
     typical = np.sort(values["variance"][:: 1 + len(values["z"]) // 2_000], axis=0)
     middle = np.maximum(np.isfinite(typical).sum(axis=0, keepdims=True) - 1, 0) // 2

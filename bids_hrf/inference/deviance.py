@@ -7,7 +7,7 @@ nominal tail is far too conservative: threshold ``stat-z`` instead.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from bids_hrf.arrays import Array, row_power
 from bids_hrf.errors import InputError
 from bids_hrf.estimators.eps_map import EpsMap
 from bids_hrf.estimators.ml import identified
-from bids_hrf.estimators.problem import Block, BlockValues, Problem, System
+from bids_hrf.estimators.problem import Analysis, Block, BlockValues, Problem, System
 from bids_hrf.inference.tails import log_f_tail
 from bids_hrf.model.design import Design
 from bids_hrf.model.priors import smoothness_root
@@ -33,10 +33,15 @@ class Deviance:
 
 def deviance(problem: Problem, curve: Array | None = None, *, smooth: bool = True) -> Deviance:
     """Test the curves against ``curve``: (lags) or (conditions x lags), by default zero."""
-    null = _null_curves(problem.design, curve)
-    make = _smooth_deviance if smooth else _plain_deviance
-    values = problem.run(lambda system: make(system, null))
+    values = problem.run(deviance_analysis(problem.design, curve, smooth=smooth))
     return Deviance(values["deviance"].T, values["q0"].T)
+
+
+def deviance_analysis(design: Design, curve: Array | None = None, *, smooth: bool) -> Analysis:
+    """Return the same test as part of another pass over the data."""
+    return partial(
+        _smooth_deviance if smooth else _plain_deviance, null=_null_curves(design, curve)
+    )
 
 
 def _null_curves(design: Design, curve: Array | None) -> Array:
@@ -66,7 +71,7 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
     design, model = system.design, EpsMap(system)
     spectrum, root = model.spectrum, smoothness_root(design.grid)
     # Work with second differences, for which the prior is the identity.
-    unmix = np.linalg.inv(root).T
+    rough = np.linalg.solve(root, null.T).T
     vectors = spectrum.vectors.reshape(len(null), len(root), -1)
     unseen = (np.eye(len(root)) - vectors @ vectors.mT) * (not spectrum.complete)
     null_fit = system.root @ null.ravel()
@@ -74,11 +79,15 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
     @cache
     def precision(level: int) -> Array:
         weight = np.exp(level * _LOG_STEP)
-        return np.linalg.inv((vectors / (spectrum.values + weight)) @ vectors.mT + unseen / weight)
+        covariance = (vectors / (spectrum.values + weight)) @ vectors.mT + unseen / weight
+        return np.linalg.inv(covariance).astype(np.float32)
 
     def test(block: Block) -> BlockValues:
         fit = model.fit(block)
-        difference = (fit.mean.reshape(-1, *null.shape) - null).transpose(1, 0, 2) @ unmix
+        # In units of the noise, so that single precision holds any data.
+        sd = np.sqrt(fit.scale)[:, None]
+        difference = (fit.shrunk @ spectrum.vectors.T - rough.ravel()) / sd
+        difference = difference.astype(np.float32).reshape(-1, *null.shape).transpose(1, 0, 2)
         forms = np.empty((len(fit.weight), len(null) + 1))
         # A condition's precision is nearly linear in the weight: interpolate between levels.
         levels = np.floor(np.log(fit.weight) / _LOG_STEP).astype(int)
@@ -87,9 +96,9 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
             rows = np.flatnonzero(levels == level)
             part = difference[:, rows]
             low, high = _forms(part, precision(level)), _forms(part, precision(level + 1))
-            forms[rows, :-1] = low + share[rows] * (high - low)
+            forms[rows, :-1] = (low + share[rows] * (high - low)) * sd[rows] ** 2
         forms[:, -1] = fit.explained + null_fit @ null_fit - 2 * block.coords @ null_fit
-        forms[:, -1] += fit.weight * ((null @ unmix) ** 2).sum()
+        forms[:, -1] += fit.weight * (rough**2).sum()
         return _with_tail(forms, fit.scale, design, model.dof)
 
     return test

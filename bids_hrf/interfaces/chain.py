@@ -26,6 +26,7 @@ from bids_hrf.model.noise import NoiseFit
 from bids_hrf.result import HRFResult
 from bids_hrf.settings import InputSettings, ModelSettings
 
+DEVIANCE = ("deviance", "q0")  # found in the estimators' pass over the data, written by DevianceMap
 _FIT = "fit.pickle"
 _OF_DESIGN = (
     "hrf_step",
@@ -246,7 +247,7 @@ class ChainedStage(Stage):
         """Leave what later stages need of the fit in a folder, and return that."""
         result, folder = self.fit(), self.folder / "bids_hrf_data"
         problem, none = result.source(), np.empty((*result.curves.shape[:2], 0))
-        stats = {stat: result.stats[stat] for stat in ("z", "active")}
+        stats = {stat: result.stats[stat] for stat in ("z", "active", *DEVIANCE)}
         slim = replace(result, curves=none, sd=none, stats=stats, problem=None)
         folder.mkdir(exist_ok=True)
         saved = _SavedFit(slim, problem.design, problem.noise, self.runs_dir(), self.labels())

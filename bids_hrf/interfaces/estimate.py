@@ -11,7 +11,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.fit import with_deviance
 from bids_hrf.interfaces.base import StageOutputs, products
-from bids_hrf.interfaces.chain import ChainedStage, FitInputs, ModelInputs
+from bids_hrf.interfaces.chain import DEVIANCE, ChainedStage, FitInputs, ModelInputs
 from bids_hrf.io.maps import MapWriter
 from bids_hrf.io.tables import read_table
 
@@ -39,7 +39,10 @@ class _Estimate(ChainedStage):
     def produce(self) -> dict[str, Any]:
         result, loaded, labels = self.fit(), self.runs(), self.labels()
         writer = MapWriter(loaded.layout, self.folder, labels)
-        writer.add_result(result, loaded.units, [run.files.source for run in loaded.runs])
+        own = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
+        writer.add_result(
+            replace(result, stats=own), loaded.units, [run.files.source for run in loaded.runs]
+        )
         files = writer.write(self.inputs.num_threads)
         outputs = products(
             files,
@@ -119,17 +122,15 @@ class DevianceMap(ChainedStage):
     method = "eps-map"
 
     def produce(self) -> dict[str, Any]:
-        result = replace(self.fit(), stats={})
+        result = self.fit()
+        if "curve_file" in self.given:
+            result = with_deviance(result, result.deviance(self._curve(result.lags)))
         writer = MapWriter(self.runs().layout, self.folder, self.labels())
-        writer.add_stats(with_deviance(result, result.deviance(self._curve(result.lags))).stats)
+        writer.add_stats({stat: result.stats[stat] for stat in DEVIANCE})
         files = writer.write(self.inputs.num_threads)
-        return products(files) | {
-            f"{stat}_files": _images(files, stat) for stat in ("deviance", "q0")
-        }
+        return products(files) | {f"{stat}_files": _images(files, stat) for stat in DEVIANCE}
 
-    def _curve(self, lags: Array) -> Array | None:
-        if "curve_file" not in self.given:
-            return None
+    def _curve(self, lags: Array) -> Array:
         table = read_table(Path(self.given["curve_file"]), key="lag")
         columns = [
             table.numbers(name) for name in (table.find("lag"), table.find("effect")) if name

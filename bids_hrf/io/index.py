@@ -16,6 +16,12 @@ _SERIES = (
     r"_bold\.(nii|nii\.gz|dtseries\.nii|func\.gii)"
     r"|_bold_(space-[^_/]+_)?preproc\.nii\.gz|_bold_space-[^_/]+\.[LR]\.func\.gii"
 )
+# The specification's rule for a raw BOLD file; loading its whole schema takes half a second.
+_VALID = re.compile(
+    r"(sub-L)/(?:(ses-L)/)?func/\1(?(2)_\2)_task-L(_acq-L)?(_ce-L)?(_rec-L)?(_dir-L)?"
+    r"(_run-[0-9]+)?(_echo-[0-9]+)?(_part-(mag|phase|real|imag))?(_chunk-[0-9]+)?"
+    r"_bold\.nii(\.gz)?".replace("L", "[0-9a-zA-Z+]+")
+)
 _ONLY_DERIVED = ("space", "desc", "res", "den", "hemi", "cohort", "extension")
 
 
@@ -148,10 +154,7 @@ def list_series(
     paths = [Path(name) for name in names]
     if derived or selection.skip_bids_validation:
         return paths, []
-    from bids_validator import BIDSValidator
-
-    validator = BIDSValidator()
-    valid = [p for p in paths if validator.is_bids(f"/{p.relative_to(root).as_posix()}")]
+    valid = [path for path in paths if _VALID.fullmatch(path.relative_to(root).as_posix())]
     text = (
         "This name is not valid BIDS, so the file is ignored; --skip-bids-validation includes it."
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_hrf.errors import InputError, NoEventsError, UsageError
+from bids_hrf.estimators.problem import KEPT_VALUES
 from bids_hrf.io.discovery import Found, find_anatomy, find_runs
 from bids_hrf.io.entities import Entities, comparable, prefix_of, without
 from bids_hrf.io.grids import open_image
@@ -188,7 +189,14 @@ def _plan_fit(
         tuple(contrasts),
         n_voxels,
         BASE_GB + load / 2**30,
-        BASE_GB + (results + matrices + 4 * n_voxels * max(scans)) / 2**30,
+        BASE_GB
+        + (
+            8 * min(n_voxels * unknowns, KEPT_VALUES)
+            + results
+            + matrices
+            + 4 * n_voxels * max(scans)
+        )
+        / 2**30,
         facts,
         find_anatomy(plan.found, entities),
         (*plan.found.notes, *notes),

@@ -144,13 +144,15 @@ def _band_powers(
     size = max(64, min(_BLOCK, 2**21 // design.n_scans))
 
     def fill(places: Array) -> None:
-        task = tasks[series.slices[voxels[places[0]]]]
-        rows = [series.rows(run, voxels[places]) for run in range(len(design.runs))]
+        task = [basis.astype(series.dtype) for basis in tasks[series.slices[voxels[places[0]]]]]
+        rows = [series.rows(run, voxels[places], series.dtype) for run in range(len(task))]
         effects = sum(part @ basis for part, basis in zip(rows, task, strict=True))
         for index, (part, run) in enumerate(zip(rows, design.runs, strict=True)):
-            fitted = np.hstack([part @ run.nuisance, effects])
-            part -= fitted @ np.hstack([run.nuisance, task[index]]).T
-            powers[places, index] = _cosine_transform(part) ** 2 @ bands.members[index]
+            nuisance = run.nuisance.astype(series.dtype)
+            part -= np.hstack([part @ nuisance, effects]) @ np.hstack([nuisance, task[index]]).T
+            powers[places, index] = (
+                np.square(_cosine_transform(part), dtype=float) @ bands.members[index]
+            )
 
     groups = (np.flatnonzero(series.slices[voxels] == k) for k in np.unique(series.slices[voxels]))
     blocks = [

@@ -54,6 +54,11 @@ class Series:
         """The number of voxels."""
         return len(self.slices)
 
+    @property
+    def dtype(self) -> type:
+        """The precision of results: single if that of all the data is."""
+        return np.float32 if all(run.dtype == np.float32 for run in self.runs) else np.float64
+
     def check(self, design: Design) -> None:
         """Refuse a design for other scans."""
         have, want = [len(run) for run in self.runs], [len(run.times) for run in design.runs]
@@ -69,16 +74,17 @@ class Series:
         release_pages(self.runs[run])
         return rows
 
-    def rows(self, run: int, voxels: Array) -> Array:
-        """Return (voxels x scans) in double precision, less each voxel's first value.
+    def rows(self, run: int, voxels: Array, dtype: type = float) -> Array:
+        """Return (voxels x scans), less each voxel's first value.
 
         The mean is always a nuisance term, so the shift changes no result. It keeps precision,
         and makes a constant series exactly zero. A series that is not finite becomes zero too.
         """
         rows = self.raw_rows(run, voxels)
         with np.errstate(invalid="ignore"):
-            rows = np.subtract(rows, rows[:, :1], dtype=float, order="C")
-            rows[~np.isfinite(rows @ np.ones(rows.shape[1]))] = 0
+            rows = np.asarray(rows, dtype, order="C")
+            rows -= rows[:, :1].copy()
+            rows[~np.isfinite(rows @ np.ones(rows.shape[1], dtype))] = 0
         return rows
 
     def take(self, voxels: Array) -> Self:

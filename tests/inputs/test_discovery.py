@@ -119,3 +119,13 @@ def test_pooling(dataset):
     plan = make_plan(dataset.folder, Selection(fit_level="subject"), Analysis())
     assert [len(fit.runs) for fit in plan.fits] == [2, 1, 1]
     assert "different grids" in plan.fits[1].notes[-1].text
+
+
+def test_valid_names_are_those_of_the_bids_validator(dataset):
+    from bids_validator import BIDSValidator
+
+    stems = ["task-a", "ses-1_task-a_acq-x_ce-y_rec-z_dir-AP_run-1_echo-2_part-mag", "run-1_task-a"]
+    stems += ["run-1", "task-a_run-x", "task-a-b", "task-a_chunk-1", "task-a+b", "task-a_space-MNI"]
+    paths = [write(dataset.path(f"sub-01_{stem}_bold.nii"), "") for stem in stems]
+    valid = [p.name for p in paths if BIDSValidator().is_bids(f"/{p.relative_to(dataset.folder)}")]
+    assert names(dataset) == sorted(valid) and 2 < len(valid) < 6

@@ -86,6 +86,7 @@ def simulate_study(
         path = derived / subject / "anat" / f"{subject}_space-{SPACE}_desc-preproc_T1w.nii.gz"
         path.parent.mkdir(parents=True, exist_ok=True)
         anatomy.to_filename(path)
+        _json(path.with_suffix("").with_suffix(".json"), {"SkullStripped": True})
     _describe(root, derived, study, list(truth), rng)
     _json(
         root / "sourcedata/truth.json", {"regions": list(map(asdict, REGIONS)), "subjects": truth}
@@ -170,6 +171,7 @@ def _describe(
         derived / "dataset_description.json",
         about | {"DatasetType": "derivative", "GeneratedBy": [maker]},
     )
+    (derived / ".bidsignore").write_text("*_timeseries.tsv\n")
     timing = {"RepetitionTime": _TR, "SliceTiming": study.slice_times.round(4).tolist()}
     _json(root / "task-demo_bold.json", {"TaskName": "demo"} | timing)
     people = {"participant_id": subjects, "age": rng.integers(20, 60, len(subjects))}

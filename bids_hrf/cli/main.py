@@ -1,11 +1,14 @@
 """The entry point: parse, run a level, and turn every ending into a message and an exit code."""
 
 import gc
+import io
 import logging
 import os
 import shlex
 import sys
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
 from bids_hrf.cli.parser import build_parser
 from bids_hrf.cli.signals import stopping_cleanly
@@ -28,9 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the app, and return its exit code."""
     arguments = [str(item) for item in (sys.argv[1:] if arguments is None else arguments)]
     options = vars(build_parser().parse_args(arguments))
-    # The work is spread over our own threads; BLAS's would only compete with them.
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"
+    _set_up_process()
     handler, level = _Console(), LOGGER.level
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
@@ -57,3 +58,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         LOGGER.removeHandler(handler)
         LOGGER.setLevel(level)
+
+
+def _set_up_process() -> None:
+    """Set what the libraries read when they are imported."""
+    # The work is spread over our own threads; BLAS's would only compete with them.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"
+    if not os.access(os.environ.get("HOME", "/"), os.W_OK):  # as in a container, under any uid
+        cache = Path(tempfile.gettempdir()) / f"bids_hrf-{os.getuid()}"
+        os.environ.setdefault("MPLCONFIGDIR", str(cache))
+        os.environ.setdefault("XDG_CACHE_HOME", str(cache))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # any name prints, in any locale
+        sys.stdout.reconfigure(errors="backslashreplace")

@@ -6,13 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from bids_hrf._version import __version__
+from bids_hrf.errors import (
+    EXIT_INTERNAL,
+    EXIT_INTERRUPTED,
+    InputError,
+    NothingToProcessError,
+    OutputError,
+    UsageError,
+)
 from bids_hrf.settings import ALL_SETTINGS, Option, flag_of
 
 LEVELS = ("participant", "group")
-_EXIT_CODES = (
-    "Exit codes: 0 done; 2 usage; 65 some input could not be used (the rest was processed); "
-    "66 nothing to process; 70 a fault of ours; 73 cannot write; 130 interrupted."
-)
+EXIT_CODES = {
+    UsageError.exit_code: "usage",
+    InputError.exit_code: "some input could not be used (the rest was processed)",
+    NothingToProcessError.exit_code: "nothing to process",
+    EXIT_INTERNAL: "a fault of ours",
+    OutputError.exit_code: "cannot write",
+    EXIT_INTERRUPTED: "interrupted",
+}
 
 
 def help_of(option: Option, default: Any) -> str:
@@ -38,7 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="bids_hrf",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [flags]",
         description="Measure the haemodynamic response in task fMRI instead of assuming it.",
-        epilog=_EXIT_CODES,
+        epilog="Exit codes: 0 done; " + "; ".join(f"{n} {text}" for n, text in EXIT_CODES.items()),
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )

@@ -3,6 +3,7 @@
 import getpass
 import json
 import logging
+import math
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -121,6 +122,8 @@ class Runner:
                 done(branch)
 
         name, arguments = self._plugin(resources)
+        if name == "SLURM":
+            _request_declared(workflow, arguments.get("sbatch_args", ""))
         try:
             workflow.run(plugin=name, plugin_args=arguments | {"status_callback": watch})
         except Exception as error:
@@ -178,6 +181,14 @@ class Runner:
             f"A fault of bids_hrf in the stage {node.name}. Please report it, with the files in "
             f"{crashes}.",
         )
+
+
+def _request_declared(workflow: Workflow, given: str) -> None:
+    """Ask Slurm for each node's memory and cores, which Nipype does not. ``given`` overrides."""
+    for node in map(workflow.get_node, workflow.list_node_names()):
+        memory = "" if "--mem" in given else f"--mem={math.ceil(node.mem_gb * 1.5 + 0.5)}G"
+        wanted = f"{memory} --cpus-per-task={node.n_procs} {given}"
+        node.plugin_args = {"sbatch_args": wanted, "overwrite": True}
 
 
 def _succeeded(node: Any) -> bool:

@@ -38,9 +38,9 @@ class LoadRuns(ChainedStage):
         writer = MapWriter(loaded.layout, self.folder, {})
         writer.add(np.ones(len(loaded.mean), bool), names.MASK)
         writer.add(loaded.mean, names.MEAN)
+        sources = [run.files.source for run in loaded.runs]
+        writer.add_json({"Type": "Brain", "Sources": sources}, f"{names.MASK}.json")
         files = writer.write()
-        if loaded.layout.grid.is_volume:
-            files += self._sidecars(writer, [run.files.source for run in loaded.runs])
         motion = [
             pd.DataFrame(
                 {"run": index + 1, "time": run.timing.times, "framewise_displacement": moved}
@@ -63,11 +63,6 @@ class LoadRuns(ChainedStage):
         facts = {"Runs": runs, "Units": loaded.units, "Mask": loaded.mask_source}
         outputs = products(files, loaded.notes, **facts, Problems=list(loaded.dropped))
         return outputs | {"runs_dir": str(self.runs_dir()), "mask_file": str(files[0])}
-
-    def _sidecars(self, writer: MapWriter, sources: list[str]) -> list[Any]:
-        writer.add_json({"Type": "Brain", "Sources": sources}, f"{names.MASK}.json")
-        writer.add_json({"SkullStripped": True, "Sources": sources}, f"{names.MEAN}.json")
-        return writer.write()
 
 
 class _DriftOutputs(StageOutputs):

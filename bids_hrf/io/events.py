@@ -25,8 +25,8 @@ def read_events(
     text. ``run_end`` is when the run ends in seconds. ``NoEventsError`` means that none is left.
     """
     path, settings = Path(path), settings or InputSettings()
-    table = read_table(path, key="onset")
     notes: list[Note] = []
+    table = read_table(path, "onset", notes)
     if not table.lines:
         raise NoEventsError(f"{path} lists no events.")
     if len(table.lines) > MAX_EVENTS:

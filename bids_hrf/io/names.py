@@ -12,7 +12,7 @@ from bids_hrf.model.contrasts import OMNIBUS
 RECORD = "desc-fit_hrf.json"
 PRIOR = "desc-prior_hrf.json"
 MASK = "desc-brain_mask"
-MEAN = "desc-mean_boldref"
+MEAN = "desc-mean_statmap"
 REGIONS = "desc-rois_dseg"
 GROUP = "group"
 SAME_DATA = "chosen_from_same_data"  # a column of every table of regions

@@ -21,7 +21,7 @@ _NO_NUMBER = {"", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _COMMA_NUMBER = re.compile(r"[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([,. '’])[0-9]{3}(\1[0-9]{3})*(?!\1)[.,][0-9]+")
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _HEADER_LINES = 10
 
@@ -46,15 +46,15 @@ class Table:
     def numbers(self, column: str, notes: list[Note] | None = None) -> Array:
         """Return a column as numbers, NaN where it says n/a or is empty."""
         cells = [cell.replace("−", "-") for cell in self.columns[column]]
+        plain = [cell for cell in cells if _NUMBER.fullmatch(cell) and float(cell) != 0]
         cells = [_ungrouped(cell) for cell in cells]
         if commas := [cell for cell in cells if _COMMA_NUMBER.fullmatch(cell)]:
-            others = [c for c in cells if _NUMBER.fullmatch(c) and float(c) != 0]
             doubtful = all(map(_MAYBE_THOUSANDS.fullmatch, commas))
-            if doubtful and others:
+            if (doubtful and plain) or any(map(_MAYBE_THOUSANDS.fullmatch, plain)):
                 raise InputError(
-                    f"{self.path}, line {self.lines[cells.index(commas[0])]}: the comma in "
-                    f"{column} {commas[0]!r} may mark decimals or thousands. Write numbers with a "
-                    "decimal point and no grouping."
+                    f"{self.path}, line {self.lines[cells.index(commas[0])]}: the marks in "
+                    f"{column} {commas[0]!r} and its column may stand for decimals or thousands. "
+                    "Write numbers with a decimal point and no grouping."
                 )
             if notes is not None:
                 notes.append(Note("Commas were read as decimal points.", doubtful, self.path.name))
@@ -144,9 +144,9 @@ def _find_header(lines: list[str], key: str | None) -> tuple[int, str] | None:
     return (names[-1] if names else top[0][0]), "\t"
 
 
-def read_table(path: Path, key: str | None = None) -> Table:
+def read_table(path: Path, key: str | None = None, notes: list[Note] | None = None) -> Table:
     """Read a table whose header has the column ``key``; without one, a header is optional."""
-    text = read_text(path)
+    text = read_text(path, notes)
     lines = re.split(r"\r*\n|\r", text)
     if not text.strip():
         return Table(path, {}, [])

@@ -7,6 +7,7 @@ from typing import Any
 
 from bids_hrf.errors import InputError
 from bids_hrf.limits import MAX_TABLE_BYTES
+from bids_hrf.notes import Note
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _POINTERS = (b"/annex/objects/", b".git/annex/objects/", b"version https://git-lfs")
 
 
@@ -34,25 +36,35 @@ def check_readable(path: Path) -> int:
     return size
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
+def read_text(path: Path, notes: list[Note] | None = None) -> str:
+    """Return a file's text: UTF-8, UTF-16 or UTF-32, or else Windows-1252, with a note."""
     if check_readable(path) > MAX_TABLE_BYTES:
         raise InputError(
             f"{path} is larger than the limit of {MAX_TABLE_BYTES // 2**20} MB. Is it the right "
             "file? Remove the columns that are not needed."
         )
     raw = path.read_bytes()
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:200]:
-        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ("utf-8", "cp1252"):
+    for encoding in _encodings(raw):
         try:
             text = raw.decode(encoding).replace("\ufeff", "").rstrip("\0\x1a")
         except UnicodeDecodeError:
             continue
-        if "\0" not in text and not raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        if "\0" not in text and not raw.startswith(_SPREADSHEETS):
+            if encoding == "cp1252" and notes is not None:
+                warning = "The text is not UTF-8, and was read as Windows-1252. Check its names."
+                notes.append(Note(warning, source=path.name))
             return text
-    raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8 text.")
+    raise InputError(f"{path} is not plain text in one known encoding. Save it as UTF-8 text.")
+
+
+def _encodings(raw: bytes) -> list[str]:
+    if marked := [name for mark, name in _MARKS if raw.startswith(mark)]:
+        return marked[:1]
+    even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
+    if max(even, odd) > len(raw[:200]) / 4:
+        return ["utf-16-le" if odd > even else "utf-16-be"]
+    partly_utf8 = not raw.decode(errors="ignore").isascii()
+    return ["utf-8"] if partly_utf8 else ["utf-8", "cp1252"]
 
 
 def read_json(path: Path) -> dict[str, Any]:

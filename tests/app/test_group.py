@@ -10,6 +10,8 @@ from bids_hrf import load_results, random_effects
 from bids_hrf.cli.main import main
 from tests.datasets import AFFINE, SHAPE, Dataset, image, table, write
 
+pytestmark = pytest.mark.xdist_group("group")
+
 
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):

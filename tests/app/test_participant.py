@@ -46,15 +46,11 @@ def test_the_files_written(dataset, out, app):
         expected.add(f"contrast-{label}_stat-summary_modes.nii.gz")
     expected |= {
         f"desc-{d}_statmap.nii.gz"
-        for d in ["noisevar", "autocorr", "epsilon", "cvr2", "cvr2canonical"]
+        for d in ["mean", "noisevar", "autocorr", "epsilon", "cvr2", "cvr2canonical"]
     }
     tables = "rois shapes series trialmeans habituation events efficiency motion"
     expected |= {f"desc-{d}_hrf.tsv" for d in tables.split()} | {"desc-rois_dseg.tsv"}
-    expected |= {
-        f"desc-{d}.{e}"
-        for d in ("rois_dseg", "brain_mask", "mean_boldref")
-        for e in ("json", "nii.gz")
-    }
+    expected |= {f"desc-{d}.{e}" for d in ("rois_dseg", "brain_mask") for e in ("json", "nii.gz")}
     expected = {
         f"sub-01_task-a_space-{MNI}_{name}"
         for name in (*expected, "desc-fit_hrf.json", "desc-prior_hrf.json")
@@ -113,7 +109,10 @@ def test_each_method_finds_the_response_and_equals_the_array_api(dataset, out, a
     events = table(dataset.folder, "events")
     direct = fit_hrf(100 * data / data.mean(axis=0), events, np.arange(120) * 2.0, method=method)
     assert stored.curves == pytest.approx(direct.curves, abs=2e-3)
-    assert stored.stats.keys() == direct.stats.keys() and stored.maps.keys() == direct.maps.keys()
+    assert stored.stats.keys() == direct.stats.keys() and stored.maps.keys() == {
+        "mean",
+        *direct.maps,
+    }
     for stat in ("z", "q0"):
         assert stored.stats[stat]["omnibus"] == pytest.approx(
             direct.stats[stat]["omnibus"], rel=1e-3, abs=1e-3

@@ -69,17 +69,24 @@ def test_however_json_was_saved(file, way):
     ("rows", "words"),
     [
         ("950\t1\ta\n1,200\t1\ta\n", "line 3.*decimals or thousands"),
+        ("1,5\t1\ta\n1.200\t1\ta\n", "line 2.*decimals or thousands"),
         ("00:01:02\t1\ta\n", "line 2: onset is '00:01:02'"),
         ("1\t1\ta\tb\n", "line 2: 4 values under 3"),
         ("4000\t1\ta\n9000\t1\ta\n", "onsets in milliseconds"),
         ("4\t1000\ta\n9\t1000\ta\n", "durations in milliseconds"),
         ("1\t1\ta\n" * (limits.MAX_EVENTS + 1), "limit of 100,000"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_doubtful_events_are_refused(file, rows, words):
     with pytest.raises(InputError, match=f"table.tsv.*{words}"):
         read_events(file("onset\tduration\ttrial_type\n" + rows), run_end=300)
+
+
+def test_a_guessed_encoding_is_noted_and_a_mixed_one_refused(file):
+    assert "Windows-1252" in read_events(file(EVENTS.encode("cp1252")))[1][0].text
+    with pytest.raises(InputError, match="one known encoding"):
+        read_events(file(EVENTS.encode() + b"3\t1\t\xe9\n"))
 
 
 def test_an_oversized_table_is_refused_unread(file):

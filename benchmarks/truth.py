@@ -41,8 +41,15 @@ def random_events(rng, length, conditions="ab", count=30, duration=0.0):
     return pd.DataFrame({"onset": onsets, "duration": duration, "trial_type": names})
 
 
-def noise(rng, n_scans, n_voxels, ar=0.0, white=0.0):
-    """Noise of unit variance: AR(1), with a share ``white`` of the variance independent."""
+def noise(rng, n_scans, n_voxels, ar=0.0, white=0.0, cycles=0.0):
+    """Noise of unit variance: AR(1), with a share ``white`` of the variance independent.
+
+    ``cycles`` adds as much again of an oscillation with that many cycles a scan, like breathing.
+    """
+    if cycles:
+        phase = np.cumsum(rng.normal(2 * np.pi * cycles, 0.15, (n_scans, n_voxels)), axis=0)
+        phase += rng.uniform(0, 2 * np.pi, n_voxels)
+        return noise(rng, n_scans, n_voxels, ar, white) + np.sqrt(2) * np.sin(phase)
     drawn = rng.standard_normal((n_scans + 100, n_voxels))
     coloured = signal.lfilter([np.sqrt(1 - ar**2)], [1, -ar], drawn, axis=0)[100:]
     if not white:

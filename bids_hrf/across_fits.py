@@ -7,13 +7,17 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
-from bids_hrf.inference.activation import SUMMARY_MODES
+from bids_hrf.inference.activation import TESTED_MODES
 from bids_hrf.inference.group import Moments, group_test, mode_scales
 from bids_hrf.model.design import condition_index
+from bids_hrf.model.lags import LagGrid
+from bids_hrf.model.priors import broad_modes
 from bids_hrf.result import HRFResult
 
 # Each of the broad prior's leading modes has about a third of the variance of the one before.
-MODE_VARIANCES = 3.0 ** -np.arange(SUMMARY_MODES)
+MODE_VARIANCES = 3.0 ** -np.arange(TESTED_MODES)
+
+MEASURED = 10.0  # a mode counts as measured up to this many times the first one's variance
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ def scaled_summaries(summaries: Array, variances: Array) -> Array:
 
     A fit that lacks one of the modes in use is left out, since zero would be a wrong value.
     """
+    summaries, variances = summaries[:, :TESTED_MODES], variances[:, :TESTED_MODES]
     scales = mode_scales(variances, MODE_VARIANCES).astype(summaries.dtype)
     used = scales > 0 if scales.any() else np.ones(len(scales), bool)
     scaled = summaries.transpose(0, 2, 1)[:, :, used] * scales[used]
@@ -44,13 +49,28 @@ def scaled_summaries(summaries: Array, variances: Array) -> Array:
     return scaled
 
 
+def debiased(curves: Array, summary: Array, variance: Array, lags: Array, free_ends: bool) -> Array:
+    """Give curves (lags x voxels) their unshrunken coefficients on the well-measured modes.
+
+    A prior pulls every subject the same way, so its bias survives averaging while the standard
+    error shrinks. These curves are noisier, but their mean tends to the truth.
+    """
+    step = (lags[-1] - lags[0]) / (len(lags) - 1)
+    grid = LagGrid(round(step, 6), round(lags[0] / step), round(lags[-1] / step), free_ends)
+    measured = np.logical_and.accumulate(variance <= MEASURED * variance[0])
+    modes = grid.padded(broad_modes(grid)[0].T)[: measured.sum()]
+    change = np.nan_to_num(summary[: len(modes)] - modes @ curves)
+    return (curves + modes.T @ change).astype(curves.dtype)
+
+
 def random_effects(
     fits: Sequence[HRFResult] | Array, condition: str | None = None, seed: int = 0
 ) -> RandomEffects:
     """Combine one condition over separate fits of the same voxels, such as one for each run.
 
-    ``fits`` may also be plain curves (fits x lags x voxels). Those are tested as they are, so
-    they must not have borrowed from other conditions: use those of ``ml``.
+    The curves of results are ``debiased`` first. ``fits`` may also be plain curves (fits x lags x
+    voxels). Those are tested as they are, so they must not have borrowed from other conditions: use
+    those of ``ml``.
     """
     results = [fit for fit in fits if isinstance(fit, HRFResult)]
     if results:
@@ -81,7 +101,8 @@ def _of_results(results: list[HRFResult], condition: str | None) -> tuple[list[A
             raise InputError("The fits differ in their lags or voxels. Fit them in the same way.")
         if fit.summary is None or fit.summary_variance is None:
             raise InputError("A fit has no summary to test. Fit it without curves_only.")
-        curves.append(fit.curve(name))
         summaries.append(fit.summary[fit.conditions.index(name)])
         variances.append(fit.summary_variance[fit.conditions.index(name)])
+        free_ends = fit.settings is not None and fit.settings.hrf_ends == "free"
+        curves.append(debiased(fit.curve(name), summaries[-1], variances[-1], fit.lags, free_ends))
     return curves, scaled_summaries(np.array(summaries), np.array(variances))

@@ -15,7 +15,7 @@ from bids_hrf.estimators.posterior import Estimator
 from bids_hrf.estimators.prior_learning import LearnedPrior
 from bids_hrf.estimators.problem import Block, BlockValues, Problem, System
 from bids_hrf.inference.activation import Activation, activation
-from bids_hrf.inference.crossval import canonical_glm, held_out_r2, plain_fir
+from bids_hrf.inference.crossval import Trainer, canonical_glm, held_out_r2, plain_fir
 from bids_hrf.inference.deviance import Deviance, deviance_analysis
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.inference.tails import fdr_discoveries
@@ -25,7 +25,7 @@ from bids_hrf.model.contrasts import omnibus_name, parse_contrasts
 from bids_hrf.model.design import Design, build_design
 from bids_hrf.model.diagnostics import design_notes
 from bids_hrf.model.lags import LagGrid
-from bids_hrf.model.noise import NoiseFit, NoiseModel
+from bids_hrf.model.noise import NoiseModel
 from bids_hrf.model.noise_fit import estimate_noise
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note, name_some
@@ -120,7 +120,7 @@ def fit_series(
         series, design, replace(settings, noise="white") if noise_model else settings, threads
     )
     if noise_model:
-        noise = NoiseFit((noise_model,), noise.labels, noise.run_scales)
+        noise = replace(noise, models=(noise_model,))
     problem = Problem(series, design, noise, threads)
     tests = cache(lambda: activation(problem, contrasts))
     estimator = _estimator(problem, settings, tests, prior)
@@ -241,8 +241,9 @@ def _cross_validate(
     def train(fold: Problem) -> Estimator:
         return _estimator(fold, settings, cache(lambda: activation(fold)), prior)
 
-    trainers = {"cvr2": plain_fir if settings.method == "ml" else train}
-    canonical, grid = {"cvr2canonical": canonical_glm}, problem.design.grid
+    trainers: dict[str, Trainer] = {"cvr2": plain_fir if settings.method == "ml" else train}
+    canonical: dict[str, Trainer] = {"cvr2canonical": canonical_glm}
+    grid = problem.design.grid
     if grid.step <= 1 and grid.first <= 0 and grid.lags[-1] >= 30 and not problem.design.nearest:
         return held_out_r2(problem, settings, trainers | canonical)
     # A coarse or short grid would handicap the canonical HRF.

@@ -12,16 +12,23 @@ from bids_hrf.errors import InputError
 from bids_hrf.estimators.problem import Problem
 from bids_hrf.fit import fit_series
 from bids_hrf.model.series import Series
-from bids_hrf.notes import Note, name_some
+from bids_hrf.notes import Note
 from bids_hrf.result import HRFResult
 from bids_hrf.settings import ModelSettings
 from bids_hrf.threads import map_threads
 from bids_hrf.trials.curve_gaussian import gaussian_of_curves
 from bids_hrf.trials.gaussian import TrialFits, fit_gaussian_trials
 from bids_hrf.trials.magnitudes import Magnitudes, trial_magnitudes
-from bids_hrf.trials.tables import other_columns, trial_statistics, trial_table
+from bids_hrf.trials.tables import (
+    event_predictors,
+    other_columns,
+    trial_notes,
+    trial_statistics,
+    trial_table,
+)
 from bids_hrf.trials.windows import Windows, trial_windows
 
+CLEAR_Z = 3.1
 _DELAY_STEP = 0.05  # regions whose mean slice times are this close share a design
 _MAX_TRIALS = 3_000  # in one run; the magnitudes cost their cube
 
@@ -74,28 +81,20 @@ def analyse_regions(
         text = f"A run has {most:,} trials; single trials are fitted for at most {_MAX_TRIALS:,}."
         return RegionAnalysis(titles, fit, [], tables, (Note(text),) if single_trials else ())
     windows, notes = trial_windows(problem.design, trial_window)
+    extras = other_columns(problem.design, events)
+    predictors = event_predictors(problem.design, extras)
 
     def fit_trials(region: int) -> tuple[Magnitudes, TrialFits | None]:
         responses = [run[:, region] for run in predicted]
         gaussians = _gaussians(problem, members[region], responses, windows) if windows else None
-        return _magnitudes(fit, region, responses), gaussians
+        return _magnitudes(fit, region, predictors), gaussians
 
     found = dict(
         zip(titles, map_threads(fit_trials, range(len(titles)), problem.threads), strict=True)
     )
-    extras = other_columns(problem.design, events)
     trials = [trial_table(problem.design, run, found, windows, e) for run, e in enumerate(extras)]
     tables |= trial_statistics(problem.design, trials, extras, found)
-    if "residuals" in tables:
-        failed = tables["residuals"].filter(like="_p").min(axis=1) < 0.05 / 3 / len(titles)
-        if failed.any():
-            text = (
-                f"The single-trial residuals of {name_some(tables['residuals']['roi'][failed])} "
-                "are not normal or not stationary (desc-residuals); read their intervals with "
-                "care."
-            )
-            notes.append(Note(text, warning=False))
-    return RegionAnalysis(titles, fit, trials, tables, tuple(notes))
+    return RegionAnalysis(titles, fit, trials, tables, (*notes, *trial_notes(tables)))
 
 
 def _plotted(fit: HRFResult) -> int:
@@ -184,21 +183,20 @@ def _gaussians(
     )
 
 
-def _magnitudes(fit: HRFResult, region: int, responses: list[Array]) -> Magnitudes:
-    """Fit magnitudes under the shape that the region's conditions share, of height 1."""
+def _magnitudes(fit: HRFResult, region: int, predictors: dict[str, Array]) -> Magnitudes:
+    """Fit magnitudes under each condition's curve, scaled to a height of 1.
+
+    A condition without a clear response has no shape of its own, and takes the region's.
+    """
     problem = fit.source().take(np.array([region]))
     curves = np.nan_to_num(fit.curves[:, problem.design.grid.free, region])
     if not curves.any():  # ecm can find no response at all
         absent = [np.full(len(run.events.onset), np.nan) for run in problem.design.runs]
-        return Magnitudes(absent, absent, *np.full((2, len(curves)), np.nan))
-    shape = np.linalg.svd(curves, full_matrices=False)[2][0]
-    shared = np.outer(curves @ shape, shape).ravel()
-    series = [  # less what the conditions' curves hold beyond that shape
-        run[:, 0] - response + matrix @ shared
-        for run, response, matrix in zip(
-            problem.series.runs, responses, problem.matrices(0), strict=True
-        )
-    ]
+        return Magnitudes(absent, absent, np.nan * curves[:, 0], np.nan * curves[:, 0])
+    clear = np.array([fit.stats["z"][name][region] > CLEAR_Z for name in fit.conditions])
+    shared = np.linalg.svd(curves, full_matrices=False)[2][0]
+    shapes = np.where((clear & curves.any(axis=1))[:, None], curves, shared)
+    shapes /= np.take_along_axis(shapes, np.abs(shapes).argmax(axis=1, keepdims=True), axis=1)
+    series = [run[:, 0] for run in problem.series.runs]
     delays = problem.series.delays[problem.series.slices[0]]
-    height = shape[np.abs(shape).argmax()]
-    return trial_magnitudes(series, problem.design, shape / height, problem.noise, delays)
+    return trial_magnitudes(series, problem.design, shapes, problem.noise, delays, predictors)

@@ -14,7 +14,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array, row_power
 from bids_hrf.model.design import Design
-from bids_hrf.model.noise import NoiseFit, NoiseModel
+from bids_hrf.model.noise import NoiseFit
 from bids_hrf.model.series import Series
 from bids_hrf.threads import map_threads
 
@@ -40,15 +40,14 @@ class Block:
 class System:
     """The whitened design. ``root`` (at most scans x unknowns) has ``rootᵗ root = XᵗJX``."""
 
-    def __init__(
-        self, design: Design, matrices: list[Array], noise: NoiseModel, run_scales: Array
-    ) -> None:
-        self.design, self.noise, self.run_scales = design, noise, run_scales
-        self.whitened = [
-            noise.whiten(matrix.T).T / scale
-            for matrix, scale in zip(matrices, run_scales, strict=True)
+    def __init__(self, design: Design, matrices: list[Array], noise: NoiseFit, label: int) -> None:
+        self.design, self.noise, self.run_scales = design, noise.models[label], noise.run_scales
+        self._whiten = partial(noise.whiten, label)
+        self.whitened = [self._whiten(run, matrix.T).T for run, matrix in enumerate(matrices)]
+        self.nuisance = [
+            np.linalg.qr(self._whiten(index, run.nuisance.T).T)[0]
+            for index, run in enumerate(design.runs)
         ]
-        self.nuisance = [np.linalg.qr(noise.whiten(run.nuisance.T).T)[0] for run in design.runs]
         basis, self.root = np.linalg.qr(np.vstack(self.cleaned(self.whitened)))
         parts = np.split(basis, np.cumsum([len(matrix) for matrix in matrices])[:-1])
         self._projections = [
@@ -67,7 +66,7 @@ class System:
         coords, total = np.zeros((len(voxels), size)), np.zeros(len(voxels))
         usable = np.ones(len(voxels), bool)
         for run, projection in enumerate(self._projections):
-            rows = self._rows(series, run, voxels)
+            rows = self._whiten(run, series.rows(run, voxels))
             projected, power = rows @ projection, row_power(rows)
             left = power - row_power(projected[:, size:])
             coords += projected[:, :size]
@@ -76,13 +75,9 @@ class System:
         coords[~usable], total[~usable] = 0, 1
         return Block(voxels, coords, total, usable, partial(self.all_rows, series, voxels))
 
-    def _rows(self, series: Series, run: int, voxels: Array) -> Array:
-        rows = self.noise.whiten(series.rows(run, voxels))
-        return rows if self.run_scales[run] == 1 else rows / self.run_scales[run]
-
     def all_rows(self, series: Series, voxels: Array) -> list[Array]:
         """Return each run's whitened (voxels x scans)."""
-        return [self._rows(series, run, voxels) for run in range(len(series.runs))]
+        return [self._whiten(run, series.rows(run, voxels)) for run in range(len(series.runs))]
 
 
 BlockValues = dict[str, Array]
@@ -115,7 +110,7 @@ class Problem:
             for part in np.array_split(order, slice_bins):
                 slices[part] = series.slices[part[len(part) // 2]]
         model = noise.models[np.bincount(noise.labels).argmax()]
-        common = NoiseFit((model,), np.zeros_like(noise.labels), noise.run_scales)
+        common = replace(noise, models=(model,), labels=np.zeros_like(noise.labels))
         return replace(self, series=replace(series, slices=slices), noise=common)
 
     def reduced(self) -> list[tuple[System, Block]]:
@@ -136,8 +131,9 @@ class Problem:
 
     def system(self, voxel: int, matrices: list[Array] | None = None) -> System:
         """Return the system of one voxel's group."""
-        model = self.noise.models[self.noise.labels[voxel]]
-        return System(self.design, matrices or self.matrices(voxel), model, self.noise.run_scales)
+        return System(
+            self.design, matrices or self.matrices(voxel), self.noise, self.noise.labels[voxel]
+        )
 
     def run(self, *analyses: Analysis, keep: bool = False) -> dict[str, Array]:
         """Apply the analyses to all voxels, in one pass over the data.

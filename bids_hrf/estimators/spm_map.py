@@ -16,10 +16,11 @@ import numpy as np
 
 from bids_hrf.arrays import Array, evenly_chosen, row_power
 from bids_hrf.errors import InputError
-from bids_hrf.estimators.iir import project_on_filter
+from bids_hrf.estimators.iir import ORDER, project_on_filter
 from bids_hrf.estimators.posterior import Estimator, Posterior
 from bids_hrf.estimators.problem import Block, Problem, System
 from bids_hrf.estimators.spectrum import penalised_residual
+from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.noise_fit import affordable_modes
 from bids_hrf.model.priors import broad_modes, canonical_hrf
 from bids_hrf.notes import Note
@@ -87,6 +88,15 @@ def spm_map(problem: Problem, responsive: Array, rates: Array) -> Estimator:
     return Estimator(lambda system: _Detector(system, prior).solve, tuple(notes))
 
 
+def _causal(curves: Array, grid: LagGrid) -> Array:
+    """Project on the filter, which starts after the onset; earlier lags are kept as they are."""
+    after = grid.lags[grid.free] > 0
+    projected = curves.copy()
+    if after.sum() > 2 * ORDER:  # fewer lags than that are always some such filter's
+        projected[:, after] = project_on_filter(curves[:, after])[0]
+    return projected
+
+
 def _learn(problem: Problem, prior: _Prior) -> _Prior:
     parts = problem.reduced()
     for _ in range(STEPS):
@@ -95,7 +105,7 @@ def _learn(problem: Problem, prior: _Prior) -> _Prior:
         if len(smooth) < MIN_VOXELS:
             break
         covariance = np.concatenate([item.covariance for item in found]).mean(axis=0)
-        prior = prior.updated(smooth, covariance, project_on_filter(smooth)[0])
+        prior = prior.updated(smooth, covariance, _causal(smooth, problem.design.grid))
     return prior
 
 
@@ -183,7 +193,7 @@ class _Detector:
             np.zeros((len(rows), len(readout))),
             np.zeros((len(rows), readout.shape[1])),
         )
-        curve[rows] = project_on_filter(found.smooth)[0]
+        curve[rows] = _causal(found.smooth, self.design.grid)
         variance[rows] = ((found.covariance @ readout) * readout).sum(axis=1)
         scale = found.active[:, :, None] * found.sd[:, None, None]
         return Posterior(

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hrf.across_fits import scaled_summaries
+from bids_hrf.across_fits import debiased, scaled_summaries
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.covariates import Covariate
-from bids_hrf.inference.activation import SUMMARY_MODES
+from bids_hrf.inference.activation import SUMMARY_MODES, TESTED_MODES
 from bids_hrf.inference.group import Moments, group_test
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.inference.tails import fdr_discoveries
@@ -36,6 +36,13 @@ def strongest_voxels(z: Array, direction: Array) -> Array:
     )
     sign = np.sign(np.nansum(np.sign(direction[ranked]) * np.abs(z[ranked]))) or 1
     return ranked[~(direction[ranked] * sign < 0)][:STRONGEST]
+
+
+def debiased_curves(fit: StoredFit, name: str, curves: Array) -> Array:
+    """Return a stored fit's curves of a condition without the pull of its prior."""
+    variance = np.array(fit.record["SummaryVariance"], float)[fit.conditions.index(name)]
+    free_ends = fit.record["Settings"]["hrf_ends"] == "free"
+    return debiased(curves, fit.summary(name), variance, fit.lags, free_ends)
 
 
 class GroupMaps:
@@ -112,18 +119,27 @@ class GroupMaps:
         return scaled_summaries(values, typical)
 
     def _test(
-        self, writer: MapWriter, name: str, summaries: Array, covariates: Sequence[Covariate]
+        self,
+        writer: MapWriter,
+        name: str,
+        summaries: Array,
+        covariates: Sequence[Covariate],
+        shared: int | None = None,
     ) -> Array:
-        """Add the maps of the mean and of each covariate; return the mean's z."""
+        """Add the maps of the mean and of each covariate; return the mean's z.
+
+        Covariates are tested on the first ``shared`` coefficients: one that some subjects lack
+        would pass for a difference between them.
+        """
         seed, flips = self.model.random_seed, self.settings.sign_flips
         tests = {"": group_test(summaries, seed=seed, flips=flips)}
-        for covariate in covariates:
+        for covariate in covariates if shared != 0 else ():
             others = [
                 np.ones((len(summaries), 1)),
                 *(c.values for c in covariates if c is not covariate),
             ]
             tests[covariate.name] = group_test(
-                summaries, covariate.values, np.hstack(others), seed, flips
+                summaries[:, :, :shared], covariate.values, np.hstack(others), seed, flips
             )
         labels = names.assign_labels(covariate.name for covariate in covariates)
         for column, test in tests.items():
@@ -152,11 +168,17 @@ class GroupMaps:
     ) -> tuple[list[Path], SubjectCurves]:
         """Write all maps; return the files, and each subject's curve in the strongest voxels."""
         conditions, files, curves = self.cohort.conditions, [], SubjectCurves()
-        shape = (len(self.cohort.subjects), len(self.layout.places), len(conditions), SUMMARY_MODES)
+        shape = (len(self.cohort.subjects), len(self.layout.places), len(conditions), TESTED_MODES)
         scratch = writer.folder / "summaries.tmp"
         together = np.memmap(scratch, np.float32, "w+", shape=shape)
-        for index, name in enumerate(conditions):
+        front, back = 0, len(conditions)
+        for name in conditions:
             summaries = self._summaries({name: 1.0})
+            # Conditions that every subject has go first.
+            if np.isfinite(summaries).any(axis=(1, 2)).all():
+                index, front = front, front + 1
+            else:
+                index = back = back - 1
             together[:, :, index] = np.nan
             together[:, :, index, : summaries.shape[2]] = summaries
             z = self._test(writer, name, summaries, covariates)
@@ -164,7 +186,13 @@ class GroupMaps:
             top = strongest_voxels(z if np.isfinite(z).any() else np.abs(direction), direction)
             curves |= self._add_curves(writer, name, top, about[name])
             files += writer.write(threads)
-        self._test(writer, omnibus_name(conditions), together.reshape(*shape[:2], -1), covariates)
+        self._test(
+            writer,
+            omnibus_name(conditions),
+            together.reshape(*shape[:2], -1),
+            covariates,
+            front * TESTED_MODES,
+        )
         del together
         scratch.unlink()
         for contrast in contrasts:
@@ -180,21 +208,25 @@ class GroupMaps:
         return files + writer.write(threads), curves
 
     def _add_curves(self, writer: MapWriter, name: str, top: Array, about: dict) -> SubjectCurves:
+        """Average the curves as stored and debiased; shapes are read from the latter."""
         lags, found = self.cohort.fits[0].lags, SubjectCurves()
-        curves, slopes = (
-            Moments((len(lags), len(self.count))),
-            Moments((len(lags) - 1, len(self.count))),
-        )
+        stored, unbiased, slopes = (Moments((len(lags) - n, len(self.count))) for n in (0, 0, 1))
+
+        def read(fit: StoredFit) -> Array | None:
+            if name not in fit.conditions:
+                return None
+            return np.vstack([curves := fit.curve(name), debiased_curves(fit, name, curves)])
+
         for label in self.cohort.subjects:
-            own = self._of_subject(
-                label, lambda f: f.curve(name) if name in f.conditions else None, len(lags)
-            )
-            curves.add(own)
+            plain, own = np.split(self._of_subject(label, read, 2 * len(lags)), 2)
+            stored.add(plain)
+            unbiased.add(own)
             slopes.add(np.diff(own, axis=0) / (lags[1] - lags[0]))
             if (present := top[np.isfinite(own[0, top])]).size:
                 found[label, name] = own[:, present].mean(axis=1)
-        mean, error = curves.mean, curves.standard_error
-        writer.add_curves(name, {"effect": mean, "sd": error, "spread": curves.spread}, lags, about)
+        mean, error = (v.astype(np.float32) for v in (unbiased.mean, unbiased.standard_error))
+        maps = {"effect": stored.mean, "sd": stored.standard_error, "spread": stored.spread}
+        writer.add_curves(name, maps | {"debiased": mean, "debiasedsd": error}, lags, about)
         shape = curve_shape(mean.T, lags, error.T, slopes.standard_error.T)
         writer.add_stats({stat: {name: values} for stat, values in shape.items()})
         return found

@@ -8,7 +8,7 @@ import pandas as pd
 from bids_hrf.arrays import Array, row_power
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.covariates import Covariate
-from bids_hrf.group.maps import SubjectCurves, strongest_voxels
+from bids_hrf.group.maps import SubjectCurves, debiased_curves, strongest_voxels
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.io.names import SAME_DATA
 from bids_hrf.io.stored import StoredFit
@@ -24,7 +24,9 @@ def own_strongest_curves(cohort: Cohort) -> SubjectCurves:
             for name in fit.conditions:
                 top = strongest_voxels(fit.stat("z", name), fit.stat("height", name))
                 if top.size:
-                    found.setdefault((label, name), []).append(fit.curve(name)[:, top].mean(axis=1))
+                    found.setdefault((label, name), []).append(
+                        debiased_curves(fit, name, fit.curve(name))[:, top].mean(axis=1)
+                    )
     return {key: np.mean(curves, axis=0) for key, curves in found.items()}
 
 

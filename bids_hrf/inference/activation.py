@@ -7,7 +7,7 @@ and has a known distribution. Nothing here depends on the method that estimates 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from bids_hrf.model.noise_fit import affordable_modes
 from bids_hrf.model.priors import broad_modes
 
 WEIGHT = 0.1  # of the largest eigenvalue
-SUMMARY_MODES = 3
+SUMMARY_MODES = 6  # stored for the group level
+TESTED_MODES = 3  # those of them that it tests
 RESPONSIVE_FDR = 0.05  # of the voxels that priors are learned from
 _SINGULAR = 1e-7
 
@@ -60,10 +61,12 @@ class Activation:
 def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activation:
     """Test every voxel."""
     design = problem.design
-    each = np.eye(len(design.conditions))
+    scales, each = problem.noise.test_scales, np.eye(len(design.conditions))
+    if scales is not None:
+        problem = replace(problem, noise=replace(problem.noise, run_scales=scales))
     differences = [each[design.index(c.plus)] - each[design.index(c.minus)] for c in contrasts]
     values = problem.run(
-        lambda system: _prepare(system, np.array([*each, *differences])), keep=True
+        lambda system: _prepare(system, np.array([*each, *differences])), keep=scales is None
     )
     names = (*design.conditions, omnibus_name(design.conditions), *(c.name for c in contrasts))
     typical = np.sort(values["variance"][:: 1 + len(values["z"]) // 2_000], axis=0)
@@ -121,8 +124,10 @@ def _fullest_fit(system: System) -> _ModeFit:
     fit = _ModeFit(system, most)
     if len(fit.values) == fit.shape[0] * most:
         return fit
-    fits = [_ModeFit(system, n) for n in range(most - 1, min(most, SUMMARY_MODES) - 1, -1)]
-    return max([fit, *fits], key=lambda fit: np.isfinite(fit.summary_weights()[0]).sum())
+    fits = [_ModeFit(system, n) for n in range(most - 1, min(most, TESTED_MODES) - 1, -1)]
+    return max(
+        [fit, *fits], key=lambda fit: np.isfinite(fit.summary_weights()[0, :, :TESTED_MODES]).sum()
+    )
 
 
 def _prepare(system: System, contrasts: Array) -> Callable[[Block], BlockValues]:

@@ -20,6 +20,7 @@ from bids_hrf.model.contrasts import find_contrast
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import GroupSettings, ModelSettings, Selection
 
+FEW_MODES = 4
 OF_MODEL = ("contrast", "fdr_level", "random_seed")
 _UNUSED = [*(ModelSettings.options().keys() - set(OF_MODEL)), "fit_level", "skip_bids_validation"]
 
@@ -125,6 +126,18 @@ def _cohort_notes(cohort: Cohort) -> list[Note]:
                     f"{name!r} is absent in the subjects {name_some(lacking)}; the others are used."
                 )
             )
+    if any(
+        modes[FEW_MODES] is None
+        for fit in cohort.fits
+        for modes in fit.record["SummaryVariance"][:1]
+    ):
+        text = (
+            f"Some fits determine at most {FEW_MODES} shape coefficients a condition. If all "
+            "subjects had the same order of events, a little of a strong response can pass for "
+            "another condition's in every subject; read weak effects beside strong ones with "
+            "care."
+        )
+        notes.append(Note(text))
     timed = [
         fit.prefix for fit in cohort.fits if any(n.text.startswith("Timing:") for n in fit.notes)
     ]

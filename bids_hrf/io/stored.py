@@ -101,7 +101,7 @@ class StoredFit:
         return str(self.record["Labels"].get(known[condition_index(known, name)], OMNIBUS))
 
     def curve(self, condition: str, stat: str = "effect") -> Array:
-        """Return (lags x voxels); ``stat`` may also be ``sd`` or, for a group, ``spread``."""
+        """Return (lags x voxels); ``stat`` is that in the file's name."""
         return self.read(names.curve(self.label(condition), stat))
 
     def stat(self, stat: str, name: str | None = None, covariate: str | None = None) -> Array:

@@ -84,11 +84,11 @@ class Design:
             matrix += np.bincount(cells.ravel(), weights.ravel(), len(matrix))
         return matrix.reshape(-1, self.n_unknowns)
 
-    def trial_regressors(self, shape: Array, run: int = 0, delay: float = 0.0) -> Array:
-        """Return one regressor for each event (scans x events), for a curve on the free lags."""
+    def trial_regressors(self, shapes: Array, run: int = 0, delay: float = 0.0) -> Array:
+        """Return one regressor for each event (scans x events), for (conditions x free lags)."""
         matrix = np.zeros((len(self.runs[run].times), len(self.runs[run].events.onset)))
         for scan, event, weights in self._weights(run, delay):
-            matrix[scan, event] = weights @ shape
+            matrix[scan, event] = (weights * shapes[self.columns(run)[event]]).sum(axis=1)
         return matrix
 
     def regressors(self, shapes: Array, run: int = 0, delay: float = 0.0) -> Array:

@@ -1,6 +1,6 @@
 """Noise in time: ARMA(1,1), which holds white noise, AR(1), and the sum of the two."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Self
 
@@ -81,15 +81,36 @@ def power_spectra(autocorrelation: Array, decay: Array, frequencies: Array) -> A
     return 1 + 2 * first * (cosine - decay) / (1 - 2 * decay * cosine + decay**2)
 
 
+def cosine_transform(series: Array) -> Array:
+    """Return the orthonormal DCT along the last axis."""
+    from scipy.fft import dct
+
+    return dct(series, norm="ortho", axis=-1)
+
+
 @dataclass(frozen=True)
 class NoiseFit:
-    """The noise of every voxel: a few models, the one that each voxel has, and each run's sd."""
+    """The noise of every voxel: a few models, the one that each voxel has, and each run's sd.
+
+    ``test_scales`` are the runs' measured sd where the estimator is told to take them as equal;
+    the tests use them. ``excess`` gives for a run the sd at each frequency that its voxels share
+    beyond their models, such as a peak from breathing.
+    """
 
     models: tuple[NoiseModel, ...]
     labels: Array
     run_scales: Array
+    test_scales: Array | None = None
+    excess: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def uniform(cls, model: NoiseModel, n_voxels: int, n_runs: int) -> Self:
         """Give every voxel and run the same noise."""
         return cls((model,), np.zeros(n_voxels, int), np.ones(n_runs))
+
+    def whiten(self, label: int, run: int, series: Array) -> Array:
+        """Turn one run's (series x scans) into values whose noise is white."""
+        white = self.models[label].whiten(series)
+        if run in self.excess:
+            return cosine_transform(white) / (self.excess[run] * self.run_scales[run])
+        return white if self.run_scales[run] == 1 else white / self.run_scales[run]

@@ -7,13 +7,13 @@ over voxels (empirical Bayes). The results are then gathered into a few classes,
 share one decomposition in the solver.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_hrf.arrays import Array, evenly_chosen, row_power, softmax
 from bids_hrf.model.design import Design
-from bids_hrf.model.noise import NoiseFit, NoiseModel, power_spectra
+from bids_hrf.model.noise import NoiseFit, NoiseModel, cosine_transform, power_spectra
 from bids_hrf.model.priors import broad_modes
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
@@ -25,6 +25,8 @@ MAX_CLASSES = 12
 CLASS_RADIUS = 0.04  # rms difference of log spectra below which voxels share a class
 SAMPLE = 3_000
 UNEQUAL_RUNS = 2.0  # ratio of noise variances that earns a warning
+MIN_FOR_SCALES, MIN_FOR_EXCESS = 20, 200  # voxels
+CLEAR_EXCESS = 1.2  # ratio of observed to modelled power in some band
 _BLOCK = 1_024
 _DECAYS = (0, 0.3, 0.5, 0.62, 0.72, 0.8, 0.85, 0.9, 0.95)
 
@@ -49,9 +51,9 @@ def estimate_noise(
     tasks = map_threads(lambda delays: _task_basis(design, delays), series.delays, threads)
     bands = _Bands.of(design, tasks[len(tasks) // 2])
     sampled = _band_powers(series, design, tasks, bands, sample, threads)
-    scales, notes = _run_scales(sampled, bands, settings)
+    white, notes = _with_run_scales(white, sampled, bands, settings)
     if settings.noise == "white" or not sampled.any():
-        return NoiseFit(white.models, white.labels, scales), notes
+        return white, notes
     candidates = _Candidates(bands, settings.noise, step=0.05)
     likelihood = candidates.log_likelihood(sampled[sampled.any(axis=(1, 2))])
     log_prior = np.log(_mixture_weights(likelihood))
@@ -70,7 +72,36 @@ def estimate_noise(
         labels = np.concatenate(map_threads(classify, pieces, threads))
     fine = _Candidates(bands, settings.noise, step=0.01)
     models = tuple(fine.model(index) for index in _nearest(centres, fine.features))
-    return NoiseFit(models, labels, scales), notes
+    fitted = replace(white, models=models, labels=labels)
+    if settings.noise == "auto":
+        fitted = replace(fitted, excess=_shared_excess(fitted, sample, sampled, bands))
+    return fitted, notes
+
+
+def _shared_excess(
+    noise: NoiseFit, sample: Array, powers: Array, bands: "_Bands"
+) -> dict[int, Array]:
+    """Return the sd at each frequency beyond the voxels' models, for runs where it is clear."""
+    usable = powers.sum(axis=2).all(axis=1)
+    powers, labels = powers[usable], noise.labels[sample[usable]]
+    if len(powers) < MIN_FOR_EXCESS:
+        return {}
+    first, decay = np.array([(m.autocorrelation, m.decay) for m in noise.models]).T
+    share, found = np.bincount(labels, minlength=len(first)) / len(labels), {}
+    for run, (leak, member) in enumerate(zip(bands.leakage, bands.members, strict=True)):
+        spectra = power_spectra(first, decay, np.pi * np.arange(len(leak)) / len(leak))
+        dof, ratio = leak.sum(axis=0), np.ones(N_BANDS)
+        for step in range(8):  # the fit spreads each band's noise over the others
+            relative = powers[:, run] / ((spectra * (member @ ratio)) @ leak + 1e-12)[labels]
+            relative = (relative / (relative @ dof / dof.sum())[:, None]).mean(axis=0)
+            if not step and np.abs(np.log(relative[dof > 3])).max(initial=0) < np.log(CLEAR_EXCESS):
+                break
+            ratio *= relative.clip(0.1, 10) ** (dof / (dof + 1))
+        else:
+            found[run] = np.sqrt(
+                member @ ratio / np.average(member @ ratio, weights=share @ spectra)
+            )
+    return found
 
 
 def _most_classes(design: Design) -> int:
@@ -88,12 +119,6 @@ def _task_basis(design: Design, delays: Array) -> list[Array]:
     vectors, values, _ = np.linalg.svd(np.vstack(parts), full_matrices=False)
     basis = vectors[:, values > 1e-6 * values[0]][:, : 3 * design.dof // 4]
     return np.split(basis, np.cumsum([len(part) for part in parts])[:-1])
-
-
-def _cosine_transform(rows: Array) -> Array:
-    from scipy.fft import dct
-
-    return dct(rows, norm="ortho", axis=-1)
 
 
 @dataclass(frozen=True)
@@ -114,7 +139,7 @@ class _Bands:
             # Narrow bands at low frequencies, where responses and most noise lie.
             position = (np.arange(len(run.times)) / len(run.times)) ** (2 / 3)
             member = np.eye(N_BANDS)[(position * N_BANDS).astype(int)]
-            removed = _cosine_transform(np.column_stack([run.nuisance, rows]).T).T
+            removed = cosine_transform(np.column_stack([run.nuisance, rows]).T).T
             elsewhere = np.eye(rows.shape[1]) - rows.T @ rows  # the other runs' part of the fit
             own = removed[:, run.nuisance.shape[1] :]
             leak = member * (1 - 2 * row_power(removed) + ((own @ elsewhere) * own).sum(1))[:, None]
@@ -148,10 +173,10 @@ def _band_powers(
         rows = [series.rows(run, voxels[places], series.dtype) for run in range(len(task))]
         effects = sum(part @ basis for part, basis in zip(rows, task, strict=True))
         for index, (part, run) in enumerate(zip(rows, design.runs, strict=True)):
-            nuisance = run.nuisance.astype(series.dtype)
+            nuisance: Array = run.nuisance.astype(series.dtype)
             part -= np.hstack([part @ nuisance, effects]) @ np.hstack([nuisance, task[index]]).T
             powers[places, index] = (
-                np.square(_cosine_transform(part), dtype=float) @ bands.members[index]
+                np.square(cosine_transform(part), dtype=float) @ bands.members[index]
             )
 
     groups = (np.flatnonzero(series.slices[voxels] == k) for k in np.unique(series.slices[voxels]))
@@ -162,26 +187,25 @@ def _band_powers(
     return powers
 
 
-def _run_scales(powers: Array, bands: _Bands, settings: ModelSettings) -> tuple[Array, list[Note]]:
-    """Return each run's noise sd relative to the others', or ones if they are to be shared."""
+def _with_run_scales(
+    noise: NoiseFit, powers: Array, bands: _Bands, settings: ModelSettings
+) -> tuple[NoiseFit, list[Note]]:
+    """Measure each run's noise sd relative to the others'."""
     variance = powers.sum(axis=2) / np.maximum(bands.dof.sum(axis=1), 1e-9)
     variance = variance[(variance > 0).all(axis=1)]
-    if not len(variance):
-        return np.ones(powers.shape[1]), []
+    if len(variance) < (1 if settings.run_noise == "separate" else MIN_FOR_SCALES):
+        return noise, []
     relative = np.median(variance / variance.mean(axis=1, keepdims=True), axis=0)
+    scales, ratio = np.sqrt(relative / relative.mean()), relative.max() / relative.min()
     if settings.run_noise == "separate":
-        return np.sqrt(relative / relative.mean()), []
-    notes = []
-    if len(variance) >= 20 and relative.max() > UNEQUAL_RUNS * relative.min():
-        notes.append(
-            Note(
-                f"Run {relative.argmax() + 1} of this fit has "
-                f"{relative.max() / relative.min():.1f} times the noise variance of run "
-                f"{relative.argmin() + 1}. The runs were weighted equally; --run-noise separate "
-                "weights them by their noise."
-            )
-        )
-    return np.ones_like(relative), notes
+        return replace(noise, run_scales=scales), []
+    text = (
+        f"Run {relative.argmax() + 1} of this fit has {ratio:.1f} times the noise variance of run "
+        f"{relative.argmin() + 1}. The tests allow for that, but the curves weigh the runs "
+        "equally; --run-noise separate weighs them by their noise."
+    )
+    notes = [Note(text)] if ratio > UNEQUAL_RUNS else []
+    return replace(noise, test_scales=scales if ratio > 1.1 else None), notes
 
 
 class _Candidates:

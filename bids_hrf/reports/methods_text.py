@@ -112,6 +112,10 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
         )
     elif record["Tested"]:
         sentences.append(
+            "Before shapes were read, each subject's curve was given its unshrunken coefficients "
+            "on the well-measured modes of a fixed prior."
+        )
+        sentences.append(
             f"Curves were averaged over {len(record['Participants'])} subjects, each counting "
             "once. The mean response was tested on three unshrunken shape coefficients a "
             f"subject, combined along their first principal axis (Läuter 1996), at {rate}; "

@@ -42,9 +42,8 @@ def viewer_data(
     ]
     cell_of = np.empty(len(z), int)
     cell_of[shown] = np.flatnonzero(index >= 0)
-    both = np.array(
-        [[fit.curve(name, stat)[:, kept] for stat in ("effect", "sd")] for name in fit.conditions]
-    )
+    stats = ("debiased", "debiasedsd") if "Participants" in fit.record else ("effect", "sd")
+    both = np.array([[fit.curve(name, stat)[:, kept] for stat in stats] for name in fit.conditions])
     both = np.nan_to_num(both).transpose(3, 0, 1, 2)
     scales = np.abs(both).max(axis=(1, 2, 3)) / 127 + 1e-30
     zoom = greys.shape[0] // view.index.shape[0]

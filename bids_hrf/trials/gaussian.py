@@ -149,9 +149,11 @@ def _outliers(times: Array, parameters: Array, misfit: Array) -> Array:
     lower, upper = least_squares.bounds(times)
     flagged = ((parameters <= lower) | (parameters >= upper)).any(axis=1)
     flagged |= parameters[:, 0] * np.median(parameters[:, 0]) < 0
-    timing = np.column_stack([np.log(parameters[:, 1]), parameters[:, 2]])
+    timing = np.column_stack([np.log(np.abs(parameters[:, :2]) + 1e-300), parameters[:, 2]])
     distance = np.abs(timing - np.median(timing, axis=0))
     if len(times) >= 8:
-        flagged |= (distance > 4 * 1.4826 * np.median(distance, axis=0) + [0.2, 1.0]).any(axis=1)
+        far = distance > 3.5 * 1.4826 * np.median(distance, axis=0) + [0.2, 0.2, 1.0]
+        far[:, 0] &= timing[:, 0] > np.median(timing[:, 0])  # a weak trial is no fault
+        flagged |= far.any(axis=1)
     dof = times.shape[1] - 4
     return flagged | (log_f_tail(misfit / np.median(misfit), dof, dof * len(times)) < np.log(1e-4))

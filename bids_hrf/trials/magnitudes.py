@@ -5,8 +5,9 @@ A magnitude is its condition's mean, plus a linear trend over the repetitions in
 their signal as the data allow. Their sd is integrated out under a flat prior.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,25 +21,36 @@ _SIZES = np.geomspace(1e-2, 1e6, 33)  # the deviations' variance over that of a 
 
 @dataclass(frozen=True)
 class Magnitudes:
-    """Each run's magnitudes and their errors; each condition's change a repetition, or NaN."""
+    """Each run's magnitudes and their errors; each condition's change a repetition, or NaN.
+
+    ``slopes`` gives each predictor's number of trials, slope, its error and degrees of freedom.
+    """
 
     values: list[Array]
     errors: list[Array]
     trend: Array
     trend_error: Array
+    slopes: dict[str, tuple[int, float, float, int]] = field(default_factory=dict)
 
 
 def trial_magnitudes(
-    series: Sequence[Array], design: Design, shape: Array, noise: NoiseFit, delays: Array
+    series: Sequence[Array],
+    design: Design,
+    shapes: Array,
+    noise: NoiseFit,
+    delays: Array,
+    predictors: Mapping[str, Array],
 ) -> Magnitudes:
-    """Fit one series (each run's scans) under ``shape``, given on the free lags.
+    """Fit one series (each run's scans) under ``shapes`` (conditions x free lags).
 
-    Magnitudes are multiples of ``shape``. ``noise`` is that of this series alone, and ``delays``
-    its slice time in each run.
+    Magnitudes are multiples of those. ``noise`` is that of this series alone, and ``delays``
+    its slice time in each run. ``predictors`` have a value for each trial of all runs. Each is
+    tested as a fixed effect: the magnitudes themselves are shrunken, and a regression on them
+    would understate both the slope and its error.
     """
     fixed, trended = _fixed_effects(design)
     columns = [
-        np.column_stack([data, design.trial_regressors(shape, run, delays[run])]) / scale
+        np.column_stack([data, design.trial_regressors(shapes, run, delays[run])]) / scale
         for run, (data, scale) in enumerate(zip(series, noise.run_scales, strict=True))
     ]
     # The curve's fit took the trials' variation for slow noise, so less of that is tried too.
@@ -46,14 +58,29 @@ def trial_magnitudes(
     weaker = (NoiseModel.ar1(found.autocorrelation * share) for share in (0, 0.5))
     fits = [_Fit(columns, fixed, design, model) for model in dict.fromkeys([*weaker, found])]
     fit = max(fits, key=lambda fit: np.logaddexp.reduce(fit.given()[0]))
-    effects, errors = fit.posterior()[1]
+    effects, errors = fit.effects()
     n_means = len(effects) - trended.sum()
     trend = np.full((2, len(design.conditions)), np.nan)
     trend[:, trended] = effects[n_means:], errors[n_means:]
     penalty = fit.noise_variance * _shrinkage(effects, errors, n_means)
     ends = np.cumsum([len(run.events.onset) for run in design.runs])[:-1]
-    values, errors = fit.posterior(penalty)[0]
-    return Magnitudes(np.split(values, ends), np.split(errors, ends), *trend)
+    values, errors = fit.magnitudes(penalty)
+    means = np.vstack(fixed)[:, :n_means]
+    slopes = {term: found for term, x in predictors.items() if (found := _slope(fit, means, x))}
+    return Magnitudes(np.split(values, ends), np.split(errors, ends), trend[0], trend[1], slopes)
+
+
+def _slope(fit: "_Fit", means: Array, predictor: Array) -> tuple[int, float, float, int] | None:
+    """Fit one predictor beside the conditions' means; a trial without a value counts as average."""
+    known = np.isfinite(predictor)
+    values = np.where(known, predictor, 0)
+    centred = known * (values - means @ (values @ means / np.maximum(known @ means, 1)))
+    dof = int(known.sum() - (known @ means > 0).sum() - 1)
+    if dof < 3 or centred @ centred <= 1e-18 * (values @ values):
+        return None
+    scale = np.abs(centred).max()
+    effects, errors = fit.with_effects(np.column_stack([means, centred / scale])).effects()
+    return int(known.sum()), effects[-1] / scale, errors[-1] / scale, dof
 
 
 def _shrinkage(effects: Array, errors: Array, n_means: int) -> Array:
@@ -126,10 +153,29 @@ class _Fit:
         density += np.log(_SIZES) - self.dof * np.log(residual)
         return density / 2 + self.offset, effects, covariance, residual
 
-    def posterior(self, penalty: Array | float = 0.0) -> tuple[tuple[Array, Array], ...]:
-        """Return mean and sd of the magnitudes, then of the effects."""
-        density, effects, covariance, residual = self.given(penalty)
+    def with_effects(self, fixed: Array) -> "_Fit":
+        """Return the model with other fixed effects (trials of all runs x effects)."""
+        parts = np.split(fixed, np.cumsum([len(vectors) for vectors in self.vectors])[:-1])
+        other = copy(self)
+        other.fixed = np.vstack([v.T @ part for v, part in zip(self.vectors, parts, strict=True)])
+        other.dof = max(self.dof + self.fixed.shape[1] - fixed.shape[1], 3)
+        return other
+
+    def _mixed(
+        self, density: Array, residual: Array, means: Array, variances: Array
+    ) -> tuple[Array, Array]:
         share, noise = softmax(density), residual[:, None] / (self.dof - 2)
+        mean = share @ means
+        return mean, np.sqrt(share @ (noise * np.abs(variances) + (means - mean) ** 2))
+
+    def effects(self) -> tuple[Array, Array]:
+        """Return mean and sd of the fixed effects."""
+        density, effects, covariance, residual = self.given()
+        return self._mixed(density, residual, effects, np.einsum("gkk->gk", covariance))
+
+    def magnitudes(self, penalty: Array) -> tuple[Array, Array]:
+        """Return mean and sd of the magnitudes, given a prior precision of the effects."""
+        density, effects, covariance, residual = self.given(penalty)
         rotated = self.kept * (effects @ self.fixed.T + self.ratios * self.scores)
         means, variances, first = [], [], 0
         for vectors in self.vectors:
@@ -138,12 +184,4 @@ class _Fit:
             doubt = vectors @ (self.kept[:, rows, None] * self.fixed[rows])
             own = (self.ratios * self.kept[:, rows]) @ vectors.T**2
             variances.append(own + ((doubt @ covariance) * doubt).sum(axis=2))
-
-        def mixed(means: Array, variances: Array) -> tuple[Array, Array]:
-            mean = share @ means
-            return mean, np.sqrt(share @ (noise * np.abs(variances) + (means - mean) ** 2))
-
-        return (
-            mixed(np.hstack(means), np.hstack(variances)),
-            mixed(effects, np.einsum("gkk->gk", covariance)),
-        )
+        return self._mixed(density, residual, np.hstack(means), np.hstack(variances))

@@ -9,11 +9,12 @@ from scipy import special
 from bids_hrf.arrays import Array
 
 MEASURES = ("gain", "dispersion", "lag", "baseline", "norm", "magnitude")
+DEPENDENCE = ("roi", "parameter", "term", "n_trials", "slope", "se", "p")
 _MAX_LEVELS = 8
 
 
 def _measures(trials: pd.DataFrame) -> list[str]:
-    return [name for name in MEASURES if name in trials and trials[name].notna().any()]
+    return [name for name in MEASURES[:-1] if name in trials and trials[name].notna().any()]
 
 
 def _kept(trials: pd.DataFrame) -> pd.DataFrame:
@@ -24,11 +25,14 @@ def _kept(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def summarise_trials(trials: pd.DataFrame) -> pd.DataFrame:
-    """Return counts, and each measure's mean and sd, for each region and condition."""
+    """Return counts, and the measures' mean, median and sd, for each region and condition."""
     groups = _kept(trials).groupby(["roi", "trial_type"], sort=False)
     columns = {"n_trials": groups.size(), "n_outliers": groups["outlier"].sum().astype(int)}
     for name in _measures(trials):
-        columns |= {f"{name}_mean": groups[name].mean(), f"{name}_sd": groups[name].std()}
+        columns |= {f"{name}_mean": groups[name].mean(), f"{name}_median": groups[name].median()}
+        columns[f"{name}_sd"] = groups[name].std()
+    if "magnitude" in trials:  # shrunken, so their sd would say nothing
+        columns["magnitude_mean"] = groups["magnitude"].mean()
     return pd.DataFrame(columns).reset_index()
 
 
@@ -51,18 +55,19 @@ def order_regions(trials: pd.DataFrame) -> pd.DataFrame:
                 rows.append((earlier, later, len(gaps), gaps.mean(), error))
     table = pd.DataFrame(rows, columns=["earlier", "later", "n_trials", "difference", "se"])
     ratio = table["difference"].to_numpy(float) / (table["se"].to_numpy(float) + 1e-300)
-    p = _two_sided(ratio, table["n_trials"].to_numpy(float) - 1)
+    p = two_sided(ratio, table["n_trials"].to_numpy(float) - 1)
     order, holm = np.argsort(p), np.empty(len(p))
     holm[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)
     return table.assign(p=p, p_holm=holm)
 
 
-def _two_sided(t: Array, dof: Array | float) -> Array:
+def two_sided(t: Array | float, dof: Array | float) -> Array:
+    """Return the p of a t statistic."""
     return 2 * special.stdtr(dof, -np.abs(t))
 
 
 def regress_trials(trials: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
-    """Regress each measure on each column alone, within each region.
+    """Regress each of the Gaussian's measures on each column alone, within each region.
 
     A column of numbers gives a slope, and one of a few words the difference of each from the
     first. Conditions have their own means, except when they are the column. ``p`` is uncorrected.
@@ -73,15 +78,16 @@ def regress_trials(trials: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame
     regions = kept.groupby("roi", sort=False).indices
     for column in columns:
         within = 0 * conditions if column == "trial_type" else conditions
-        for term, predictor in _predictors(kept[column], column):
+        for term, predictor in predictors_of(kept[column], column):
             for roi, members in regions.items():
                 for name, outcome in zip(measures, values[members].T, strict=True):
                     if found := _slope(predictor[members], outcome, within[members]):
                         rows.append((roi, name, term, *found))
-    return pd.DataFrame(rows, columns=["roi", "parameter", "term", "n_trials", "slope", "se", "p"])
+    return pd.DataFrame(rows, columns=list(DEPENDENCE))
 
 
-def _predictors(values: pd.Series, column: str) -> list[tuple[str, Array]]:
+def predictors_of(values: pd.Series, column: str) -> list[tuple[str, Array]]:
+    """Return a column's terms and their values: itself, or each word against the first."""
     present = values.notna() & ~values.isin(["n/a", ""])
     numbers = pd.to_numeric(values.where(present), errors="coerce")
     if column != "trial_type" and numbers.count() == present.sum():
@@ -112,4 +118,4 @@ def _slope(
         return None
     slope = float(x @ y / (x @ x))
     error = np.sqrt(((y - slope * x) ** 2).sum() / dof / (x @ x))
-    return int(known.sum()), slope, error, float(_two_sided(slope / (error + 1e-300), dof))
+    return int(known.sum()), slope, error, float(two_sided(slope / (error + 1e-300), dof))

@@ -5,11 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.model.design import Design, per_run
+from bids_hrf.notes import Note, name_some
 from bids_hrf.trials.gaussian import TrialFits
 from bids_hrf.trials.magnitudes import Magnitudes
-from bids_hrf.trials.statistics import MEASURES, order_regions, regress_trials, summarise_trials
+from bids_hrf.trials.statistics import (
+    DEPENDENCE,
+    MEASURES,
+    order_regions,
+    predictors_of,
+    regress_trials,
+    summarise_trials,
+    two_sided,
+)
 from bids_hrf.trials.windows import Windows
 
 _GAUSSIAN = MEASURES[:-1]
@@ -28,6 +38,13 @@ def other_columns(design: Design, events: Any) -> list[pd.DataFrame]:
         frame = frame.drop(columns=["onset", "trial_type"], errors="ignore").reset_index(drop=True)
         tables.append(frame.rename(columns={name: f"event_{name}" for name in taken}))
     return tables
+
+
+def event_predictors(design: Design, extras: list[pd.DataFrame]) -> dict[str, Array]:
+    """Return the onset and the other columns as regressors over the trials of all runs."""
+    joined = pd.concat(extras, ignore_index=True)
+    joined.insert(0, "onset", np.concatenate([run.events.onset for run in design.runs]))
+    return {term: x for name in joined for term, x in predictors_of(joined[name], name)}
 
 
 def trial_table(
@@ -89,15 +106,43 @@ def trial_statistics(
         for title, (_, fits) in found.items()
         if fits
     )
+    slopes = (
+        dict(
+            zip(
+                DEPENDENCE,
+                (title, "magnitude", term, n, slope, se, two_sided(slope / se, dof)),
+                strict=True,
+            )
+        )
+        for title, (magnitudes, _) in found.items()
+        for term, (n, slope, se, dof) in magnitudes.slopes.items()
+    )
     tables = {
         "trialmeans": summarise_trials(joined),
         "ordering": order_regions(joined),
-        # Magnitudes are shrunk towards their condition's mean and trend: those are not tested here.
-        "dependence": regress_trials(joined, columns).query(
-            "parameter != 'magnitude' or not (term == 'onset' or "
-            "term.str.startswith('trial_type['))"
-        ),
+        "dependence": pd.DataFrame([*regress_trials(joined, columns).to_dict("records"), *slopes]),
         "habituation": habituation,
         "residuals": residuals,
     }
     return {name: table for name, table in tables.items() if len(table)}
+
+
+def trial_notes(tables: dict[str, pd.DataFrame]) -> list[Note]:
+    """Name the regions whose Gaussians should be read with care."""
+    if "residuals" not in tables:
+        return []
+    checks = tables["residuals"].set_index("roi").filter(like="_p")
+    counts = tables["trialmeans"].groupby("roi", sort=False)[["n_trials", "n_outliers"]].sum()
+    faults = {
+        "have residuals that are not normal or not stationary (desc-residuals), so their intervals "
+        "may be off": checks.index[checks.min(axis=1) < 0.05 / checks.size],
+        "have more than a fifth of outlying trials: they are too noisy for a Gaussian, and the "
+        "mean gain of the rest is too high": counts.index[
+            counts["n_outliers"] > counts["n_trials"] / 5
+        ],
+    }
+    return [
+        Note(f"The regions {name_some(names)} {text}.", False)
+        for text, names in faults.items()
+        if len(names)
+    ]

@@ -27,7 +27,7 @@ def memory_of(cohort: Cohort) -> float:
     """Return the GB for running sums of one condition's curves, and every subject's summaries."""
     first = cohort.fits[0]
     voxels = 1.3 * len(first.layout.places) if first.path(names.MASK) else 0
-    return BASE_GB + voxels * (130 * len(first.lags) + 40 * len(cohort.subjects)) / 2**30
+    return BASE_GB + voxels * (170 * len(first.lags) + 60 * len(cohort.subjects)) / 2**30
 
 
 def init_group_wf(

@@ -85,6 +85,7 @@ def test_maps_count_each_subject_once_where_it_has_data(study, out, app, tmp_pat
     assert means.n_subjects.tolist() == [8, 8] and means.effect.tolist() == pytest.approx(
         [1.5, 0], abs=0.1
     )
+    assert image(group, "contrast-omnibus_stat-active_desc-age_statmap").mean() < 0.05
     assert "could not be drawn" not in (out / "group.html").read_text()
     assert load_results(out, group=True)[0].result().stats["z_side"]["a"].shape == (144,)
 
@@ -93,7 +94,9 @@ def test_the_stored_route_equals_the_array_route(study, out, app):
     labels = ["05", "06", "07", "08"]
     app(study, out, "--participant-label", *labels, level="group")
     direct = random_effects([load_results(out, sub=label)[0].result() for label in labels], "a")
-    assert load_results(out, group=True)[0].stat("z", "a") == pytest.approx(direct.z, abs=1e-3)
+    (stored,) = load_results(out, group=True)
+    assert stored.stat("z", "a") == pytest.approx(direct.z, abs=1e-3)
+    assert stored.curve("a", "debiased") == pytest.approx(direct.mean, abs=1e-5)
 
 
 def test_other_settings_are_refused_by_name(study, out, app):

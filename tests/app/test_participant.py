@@ -48,7 +48,7 @@ def test_the_files_written(dataset, out, app):
         f"desc-{d}_statmap.nii.gz"
         for d in ["mean", "noisevar", "autocorr", "epsilon", "cvr2", "cvr2canonical"]
     }
-    tables = "rois shapes series trialmeans habituation events efficiency motion"
+    tables = "rois shapes series trialmeans dependence habituation events efficiency motion"
     expected |= {f"desc-{d}_hrf.tsv" for d in tables.split()} | {"desc-rois_dseg.tsv"}
     expected |= {f"desc-{d}.{e}" for d in ("rois_dseg", "brain_mask") for e in ("json", "nii.gz")}
     expected = {

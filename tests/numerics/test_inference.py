@@ -158,3 +158,30 @@ def test_random_effects_of_plain_curves(rng):
     assert found.mean == pytest.approx(curves.mean(axis=0))
     assert found.standard_error == pytest.approx(stats.sem(curves))
     assert np.median(found.z[:50]) > 3.5 and abs(found.z[50:].mean()) < 0.15
+
+
+@pytest.mark.parametrize(("steps", "sds"), [((2.0, 2.0), (1, 1.4)), ((2.0, 0.8), (1, 1))])
+def test_a_condition_of_one_unusual_run_keeps_its_level(rng, steps, sds):
+    times = [np.arange(0, 400, step) for step in steps]
+    events = [random_events(rng, 400, names, 25) for names in ("a", "ab")]
+    data = [
+        sd * noise(rng, len(t), 8000, 0.3 ** (t[1] / 2)) for t, sd in zip(times, sds, strict=True)
+    ]
+    assert 0.035 < calibration.rates(calibration.z_maps(data, events, times)["b"])[0] < 0.065
+
+
+def test_the_group_finds_a_weak_late_region_that_each_subjects_prior_hides(rng):
+    times, fits = np.arange(150) * 2.0, []
+    for _ in range(12):
+        events, data = random_events(rng, 300, "a", 25), noise(rng, 150, 600, 0.3)
+        data[:, :500] += 1.5 * response(times, events)[:, None]
+        data[:, 500:] += 0.6 * response(times, events, lambda t: hrf(t, 7))[:, None]
+        fits.append(fit_hrf(data, events, times))
+    found, truth = random_effects(fits), 0.6 * hrf(fits[0].lags, 7)[:, None]
+    shape = curve_shape(found.mean[:, 500:].mean(axis=1), fits[0].lags)
+    assert shape["ttp"] == pytest.approx(7, abs=0.3) and shape["height"] == pytest.approx(
+        0.6, rel=0.1
+    )
+    assert (np.abs(found.mean[:, 500:] - truth) < 2.2 * found.standard_error[:, 500:])[
+        2:13
+    ].mean() > 0.88

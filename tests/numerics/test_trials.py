@@ -176,3 +176,32 @@ def test_spm_map_is_quiet_on_noise_and_drops_isolated_voxels(rng):
     assert np.flatnonzero(cleaned.stats["active"]["a"]).tolist() == list(range(40))
     assert not cleaned.curves[:, :, 210].any() and not cleaned.stats["active"]["b"].any()
     assert cleaned.stats["height"]["a"][:40].mean() == pytest.approx(0.6, rel=0.2)
+
+
+def test_the_filter_of_spm_map_starts_at_the_onset(rng):
+    times, events = np.arange(200) * 2.0, random_events(rng, 400, "a", 50)
+    data = response(times, events)[:, None] + 0.2 * noise(rng, 200, 30)
+    fit = fit_hrf(data, events, times, method="spm-map", hrf_start=-6)
+    assert fit.stats["height"]["a"].mean() == pytest.approx(1, abs=0.06)
+
+
+def test_the_dependence_of_magnitudes_is_unbiased_and_calibrated(rng):
+    times, events = np.arange(300) * 2.0, random_events(rng, 600, "a", 90).sort_values("onset")
+    events = events.assign(rt=rng.normal(size=90), number=np.arange(90))
+    each = np.column_stack([response(times, events[i : i + 1]) for i in range(90)])
+    truth = 1.5 + 0.3 * events.rt.to_numpy()[:, None] + rng.normal(0, 0.3, (90, 80))
+    fit = fit_hrf(each @ truth + 0.7 * noise(rng, 300, 80), events, times)
+    found = analyse_regions(fit, np.arange(1, 81), events=events).tables["dependence"]
+    slopes = found.query("term == 'rt'")
+    assert slopes.slope.mean() == pytest.approx(0.3, abs=0.03)
+    assert np.mean(np.abs(slopes.slope - 0.3) < 2 * slopes.se) > 0.85
+    assert np.mean(found.query("term == 'number'").p < 0.05) < 0.12
+
+
+def test_magnitudes_compare_between_conditions_of_different_latency(rng):
+    times, events = np.arange(300) * 2.0, random_events(rng, 600, "ab", 45)
+    data = response(times, events, lambda t: hrf(t, 4), "a") + response(
+        times, events, lambda t: hrf(t, 8), "b"
+    )
+    found = analyse_regions(fit_hrf(data + 0.2 * noise(rng, 300, 1)[:, 0], events, times), [1])
+    assert found.tables["trialmeans"].magnitude_mean.tolist() == pytest.approx([1, 1], abs=0.1)

@@ -63,9 +63,7 @@ class Runner:
     def holding(self) -> Iterator[None]:
         """Hold the work folder, so that the same job started twice takes turns."""
         with writing(self.base):
-            self.base.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.base / f".{self.name}.lock")
-            lock.acquire()
+            lock = self._lock()
         nipype_log = logging.getLogger("nipype")
         shown, nipype_log.propagate = nipype_log.handlers, False
         nipype_log.handlers = shown if self.settings.verbose else [logging.NullHandler()]
@@ -78,6 +76,17 @@ class Runner:
         finally:
             nipype_log.handlers = shown
             lock.release()
+
+    def _lock(self) -> FileLock:
+        """Wait for the lock. A job that ends removes the work folder, perhaps under our feet."""
+        lock = FileLock(self.base / f".{self.name}.lock")
+        for _ in range(10):
+            with suppress(FileNotFoundError, FileExistsError):
+                self.base.mkdir(parents=True, exist_ok=True)
+                lock.acquire()
+                return lock
+        lock.acquire()
+        return lock
 
     def clean(self, branch: str = "") -> None:
         """Remove a finished branch's files, or all of the job's, unless the user keeps them."""

@@ -143,6 +143,7 @@ def test_jobs_share_an_output_folder(study, out, app, tmp_path):
         start(study, out, "--nprocs", "1", "--participant-label", label)
         for label in (*SUBJECTS, "01")
     ]
-    assert [job.communicate() and job.returncode for job in jobs] == [0] * 4
+    printed = [job.communicate()[1] for job in jobs]
+    assert [job.returncode for job in jobs] == [0] * 4, printed
     app(study, tmp_path / "serial")
     assert contents(out) == contents(tmp_path / "serial")

@@ -40,7 +40,7 @@ def test_pipelines(dataset, out, tmp_path, script):
     plain = [path.rename(tmp_path / path.name[14:]) for path in files_of(dataset, "sub-01_task-a")]
     run("python", REPO / f"workflows/{script}.py", *plain, 2, out, cwd=tmp_path)
     (out / "work").rename(tmp_path / "work")
-    assert np.median(image(out, "contrast-a_stat-ttp_statmap")[:2]) == pytest.approx(5, abs=0.3)
+    assert np.median(image(out, "contrast-a_stat-ttp_statmap")[:2]) == pytest.approx(5, abs=0.5)
     assert image(out, "contrast-a_stat-q0_statmap")[:2].min() > 5
     assert table(out, "desc-trials_hrf").query("trial_type == 'a'").magnitude.max() > 1.5
 

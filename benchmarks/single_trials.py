@@ -83,7 +83,7 @@ def dense_fits(data, temporal, spatial, places=PATCH):
     """Fit each trial with scipy.optimize on the dense covariance."""
     root = linalg.cholesky(covariance(temporal, spatial, places), lower=True)
     whiten = linalg.inv(root)
-    limits = ([-np.inf, 2 / 3, 0, -np.inf], [np.inf, 22, 22, np.inf])
+    limits = ([-np.inf, 2 / 3, 0, -np.inf], [np.inf, 11, 22, np.inf])
 
     def fit(trial):
         def misfit(parameters):
@@ -95,7 +95,7 @@ def dense_fits(data, temporal, spatial, places=PATCH):
 
 
 def speed():
-    """Return our time for 44 regions x 76 trials, scipy's, and the largest difference in lag."""
+    """Return our time for 44 regions x 76 trials, scipy's, and the share of lags that agree."""
     rng = np.random.default_rng(2)
     regions = [simulate(rng, 76, 0.3) for _ in range(44)]
     start = time.perf_counter()
@@ -104,7 +104,7 @@ def speed():
     dense = [dense_fits(d, f.temporal, f.spatial) for d, f in zip(regions, fits, strict=True)]
     ours, theirs = middle - start, time.perf_counter() - middle
     apart = np.abs(np.array(dense)[:, :, 2] - [fit.values["lag"] for fit in fits])
-    return [ours, theirs, theirs / ours, apart.max()]
+    return [ours, theirs, theirs / ours, f"{np.mean(apart < 0.02):.2%}"]
 
 
 def least_squares_magnitudes(data, events, times, curve):
@@ -156,7 +156,7 @@ if __name__ == "__main__":
         ["violation", "correlation", "normality", "in time", "in space"],
         [[fault, rho, *check_rates(fault, rho, n).values()] for fault, rho, n in cases],
     )
-    table(["ours (s)", "scipy (s)", "ratio", "largest lag difference (s)"], [speed()])
+    table(["ours (s)", "scipy (s)", "ratio", "lags within 0.02 s"], [speed()])
     table(
         ["noise sd", "ours", "LSA", "LSS", "LSA, true curve", "LSS, true curve"],
         [

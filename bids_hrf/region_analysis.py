@@ -172,14 +172,20 @@ def _gaussians(
     problem: Problem, voxels: Array, responses: list[Array], windows: Windows
 ) -> TrialFits:
     """Cut out the trials. Drift is fitted beside the response, so that it takes none of it."""
-    series, data, times, delays = problem.series.take(voxels), [], [], []
+    series, data, times, delays, signs = problem.series.take(voxels), [], [], [], []
     for index, run in enumerate(problem.design.runs):
         response, scans = responses[index][:, None], windows.scans[index]
         data.append((response + run.cleaned(series.runs[index] - response))[scans])
+        fitted = responses[index][scans]
+        signs.append(np.sign(fitted.max(axis=1) + fitted.min(axis=1)))
         times.append(run.times[scans] - run.events.onset[windows.events[index], None])
         delays.append(np.tile(series.delays[series.slices, index], (len(scans), 1)))
     return fit_gaussian_trials(
-        np.concatenate(data), np.concatenate(times), series.coordinates, np.concatenate(delays)
+        np.concatenate(data),
+        np.concatenate(times),
+        series.coordinates,
+        np.concatenate(delays),
+        np.concatenate(signs),
     )
 
 

@@ -14,12 +14,10 @@ def learned(
     """Return the estimator; with ``prior``, nothing is learned from these data."""
     notes = []
     if prior is None and len(responsive) < MIN_VOXELS:
-        notes.append(
-            Note(
-                f"{len(responsive)} voxels respond, and learning a prior takes {MIN_VOXELS}. The "
-                "broad default prior was used.",
-                warning=False,
-            )
+        text = (
+            f"Too few voxels respond to learn a prior from ({len(responsive)} of the {MIN_VOXELS} "
+            "needed), so the broad default prior was used."
         )
+        notes.append(Note(text, warning=False))
     used = prior.for_design(problem.design) if prior else learn_prior(problem, responsive, seed)
     return Estimator(lambda system: MixtureSolver(system, used.components), tuple(notes), used)

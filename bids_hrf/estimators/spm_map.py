@@ -81,7 +81,7 @@ def spm_map(problem: Problem, responsive: Array, rates: Array) -> Estimator:
     prior = _Prior(centre, 1.0, np.mean(np.diff(centre) ** 2), 0.5, np.log(rates / (1 - rates)))
     notes = []
     if len(responsive) < MIN_VOXELS:
-        text = f"{len(responsive)} voxels respond, too few to learn the typical curve from. "
+        text = "Too few voxels respond to learn the typical curve from, so "
         notes.append(Note(text + "spm-map used the canonical HRF in its place.", warning=False))
     else:
         prior = _learn(problem.take(evenly_chosen(responsive, MAX_VOXELS)).coarse(), prior)

@@ -67,8 +67,9 @@ def _is_fmriprep(folder: Path) -> bool:
     description = _description(folder)
     makers = description.get("GeneratedBy") or description.get("PipelineDescription")
     first = makers[0] if isinstance(makers, list) else makers
-    name = str(first.get("Name")) if isinstance(first, dict) else folder.name
-    return "fmriprep" in name.lower() and any(folder.glob("sub-*"))
+    maker = str(first.get("Name")) if isinstance(first, dict) else ""
+    named = "fmriprep" in f"{maker} {folder.name}".lower()
+    return named and maker != "bids_hrf" and any(folder.glob("sub-*"))
 
 
 def dataset_roots(bids_dir: Path, given: Path | None) -> tuple[Path, Path | None, list[Note]]:
@@ -76,7 +77,8 @@ def dataset_roots(bids_dir: Path, given: Path | None) -> tuple[Path, Path | None
     if not bids_dir.is_dir():
         raise NothingToProcessError(f"The folder {bids_dir} does not exist. Check BIDS_DIR.")
     if _description(bids_dir).get("DatasetType") == "derivative" and given in (None, bids_dir):
-        places = (bids_dir / "sourcedata/raw", bids_dir / "sourcedata", bids_dir.parent.parent)
+        places = [bids_dir / "sourcedata/raw", bids_dir / "sourcedata"]
+        places += [above.parent for above in bids_dir.parents[:2] if above.name == "derivatives"]
         return next((p for p in places if any(p.glob("sub-*"))), bids_dir), bids_dir, []
     if given:
         if not given.is_dir():

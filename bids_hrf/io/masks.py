@@ -30,7 +30,8 @@ def analysis_mask(
     if not files:
         source = "computed from the images" if grid.is_volume else "all vertices with data"
         if grid.is_volume:
-            mask = np.logical_and.reduce([_head(image) for image in images])
+            heads = [_head(image) for image in images]  # an empty run is named when it is read
+            mask = np.logical_and.reduce([head for head in heads if head.any()] or heads)
     if not mask.any():
         raise InputError(
             f"No voxel of {images[0].path} is within the mask ({files[0] if files else source}). "

@@ -43,7 +43,9 @@ def write(path: Path, header: Any, volumes: Iterable[Array]) -> None:
     """Write a .nii.gz. It holds no date, so equal results give equal files."""
     header.set_slope_inter(1, 0)
     header.set_data_offset(352)
-    with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as stream:
+    draft = path.with_name(f".{path.name[:200]}.part")
+    with draft.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as stream:
         stream.write(header.binaryblock + bytes(4))
         for volume in volumes:
             stream.write(volume.data)
+    draft.replace(path)

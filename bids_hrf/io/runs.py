@@ -9,6 +9,7 @@ import pandas as pd
 from bids_hrf.errors import BidsHrfError, InputError, NoEventsError
 from bids_hrf.io.confounds import Confounds, read_confounds
 from bids_hrf.io.events import read_events
+from bids_hrf.io.grids import open_image
 from bids_hrf.io.images import BoldImage
 from bids_hrf.io.text import read_json
 from bids_hrf.io.timing import Timing, read_timing
@@ -84,6 +85,11 @@ def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True
         if image:
             confounds, more = read_confounds(files.confounds, image.n_scans, settings.confounds)
             notes += more + _check_options(files, image, settings)
+            if len(confounds.names) > 0.9 * image.n_scans:
+                raise InputError(
+                    f"{files.confounds}: {len(confounds.names)} confounds leave too little of "
+                    f"{image.n_scans} volumes. Use fewer --confounds, or leave the run out."
+                )
     except InputError as error:
         faults.append(error)
     if faults or not image or not timing:
@@ -92,6 +98,8 @@ def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True
 
 
 def _check_options(files: RunFiles, image: BoldImage, settings: InputSettings) -> list[Note]:
+    if files.mask and not settings.mask:
+        open_image(files.mask)
     if settings.smoothing_fwhm and not image.grid.is_volume:
         raise InputError(
             f"{files.bold} is a surface, which is not smoothed here. Drop --smoothing-fwhm."

@@ -15,6 +15,7 @@ from bids_hrf.reports.view import View
 from bids_hrf.reports.viewer import viewer_data
 
 MAPPED_CONDITIONS = 4
+FEWEST_MAPPED = 3  # active voxels; one or two often pass by chance
 _COLUMNS = {
     "name": "Condition or contrast",
     "events": "Events",
@@ -128,7 +129,7 @@ class MapsPart:
         fit = self.fit
         self.section.heading("Activation and time to peak")
         self._draw_z("All conditions together", None)
-        rows = self.rows[self.rows["active"] > 0]
+        rows = self.rows[self.rows["active"] >= FEWEST_MAPPED]
         conditions = rows[rows["name"].isin(fit.conditions)].nlargest(MAPPED_CONDITIONS, "active")[
             "name"
         ]

@@ -113,7 +113,7 @@ def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
                 label=label,
             )
         if (kept := table.loc[~odd, measure].dropna()).size > 1:
-            margin = 0.6 * np.ptp(kept) + np.nanmedian(table.loc[~odd, f"{measure}_se"]) or 1
+            margin = 0.2 * np.ptp(kept) + np.nanmedian(table.loc[~odd, f"{measure}_se"]) or 1
             panel.set_ylim(kept.min() - margin, kept.max() + margin)
         panel.plot(
             time[odd],
@@ -122,6 +122,7 @@ def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
             color=GREY,
             markersize=4,
             clip_on=False,
+            in_layout=False,
         )
         panel.set_ylabel(labels[measure])
     figure.legend(

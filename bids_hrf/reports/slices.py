@@ -58,7 +58,7 @@ def plot_map(
     )
     slices = _chosen_slices(weight, inside.sum(axis=(0, 1)))
     width, height = np.array(box.shape[:2]) * view.sizes[:2]
-    inches = min((WIDTH - 1.1) / (len(slices) * width), 2.6 / height)
+    inches = min((WIDTH - 1.1) / (len(slices) * width), 2.2 / height)
     size = (len(slices) * width * inches, height * inches)
     figure = Figure((size[0] + 1.1, max(size[1], 1.2) + 0.3))
     total = figure.get_size_inches()
@@ -74,6 +74,7 @@ def plot_map(
         (np.arange(len(slices)) + 0.5) * width, map(view.slice_name, slices), fontsize=8
     )
     axes.set_yticks([])
+    axes.vlines(np.arange(1, len(slices)) * width, 0, height, color="black", linewidth=1.5)
     axes.tick_params(length=0)
     if view.axes[0] == 0:
         axes.text(0.005, 0.97, "L", color="white", transform=axes.transAxes, va="top")

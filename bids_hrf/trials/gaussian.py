@@ -43,25 +43,27 @@ class TrialFits:
 
 
 def fit_gaussian_trials(
-    trials: Any, times: Any, coordinates: Any = None, slice_times: Any = None
+    trials: Any, times: Any, coordinates: Any = None, slice_times: Any = None, signs: Any = None
 ) -> TrialFits:
     """Fit (trials x samples x voxels) of one region.
 
     ``times`` (samples, or trials x samples) are seconds since each trial's onset. ``coordinates``
     (voxels x axes) are voxel indices; without them all voxels weigh the same. ``slice_times``
-    (voxels, or trials x voxels) are the seconds by which each voxel was sampled later.
+    (voxels, or trials x voxels) are the seconds by which each voxel was sampled later. ``signs``
+    say whether each trial is expected to rise or to fall; by default, as the mean trial does.
     """
     data, times = _checked(trials, times)
     n_trials, n_samples, n_voxels = data.shape
     space = None if coordinates is None else Space(as_coordinates(coordinates, n_voxels))
     delays = np.broadcast_to(0.0 if slice_times is None else slice_times, (n_trials, n_voxels))
     weights, temporal, spatial = np.full(n_voxels, 1 / n_voxels), 0.0, np.zeros(3)
+    signs = np.broadcast_to(_usual_sign(data, times) if signs is None else signs, n_trials)
     for iteration in range(ITERATIONS):
         series, at = data @ weights, times + (delays @ weights)[:, None]
         whiten = _whitener(temporal, n_samples)
         last = iteration == ITERATIONS - 1
         if last or not iteration:
-            parameters = least_squares.starting_values(at, series, whiten)
+            parameters = least_squares.starting_values(at, series, whiten, signs)
         steps = _FINAL_STEPS if last else _EARLY_STEPS
         parameters, converged = least_squares.refine(at, series, whiten, parameters, steps)
         model, jacobian = least_squares.gaussian(at, parameters)
@@ -90,7 +92,7 @@ def fit_gaussian_trials(
         values,
         errors,
         1 - row_power(series - model) / (n_samples * series.var(axis=1) + 1e-300),
-        ~converged | _outliers(at, parameters, misfit),
+        ~converged | _outliers(at, parameters, misfit, signs),
         temporal,
         spatial,
         float(np.sqrt(variance)),
@@ -113,6 +115,11 @@ def _checked(trials: Any, times: Any) -> tuple[Array, Array]:
             "For a rapid design use analyse_regions, which gives each trial's magnitude."
         )
     return data, np.broadcast_to(times, data.shape[:2])
+
+
+def _usual_sign(data: Array, times: Array) -> Array:
+    mean, at = data.mean(axis=(0, 2))[None], times.mean(axis=0)[None]
+    return np.sign(least_squares.starting_values(at, mean, np.eye(at.size), np.zeros(1))[:, 0])
 
 
 def _whitener(coefficient: float, size: int) -> Array:
@@ -144,11 +151,11 @@ def _temporal(residual: Array, jacobian: Array, all_residuals: Array) -> float:
     return float(weights @ _TEMPORAL / weights.sum())
 
 
-def _outliers(times: Array, parameters: Array, misfit: Array) -> Array:
+def _outliers(times: Array, parameters: Array, misfit: Array, signs: Array) -> Array:
     """Flag fits on a bound, of the wrong sign, far from the other trials, or that fit badly."""
     lower, upper = least_squares.bounds(times)
     flagged = ((parameters <= lower) | (parameters >= upper)).any(axis=1)
-    flagged |= parameters[:, 0] * np.median(parameters[:, 0]) < 0
+    flagged |= parameters[:, 0] * signs < 0
     timing = np.column_stack([np.log(np.abs(parameters[:, :2]) + 1e-300), parameters[:, 2]])
     distance = np.abs(timing - np.median(timing, axis=0))
     if len(times) >= 8:

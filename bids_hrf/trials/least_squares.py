@@ -22,19 +22,26 @@ def gaussian(times: Array, parameters: Array) -> tuple[Array, Array]:
 
 
 def bounds(times: Array) -> tuple[Array, Array]:
-    """Keep lag and dispersion within the trial, and the bell wide enough to touch a sample."""
+    """Keep the lag within the trial, and the bell wide enough to touch a sample.
+
+    A bell wider than half the trial would be a parabola, with any gain and any baseline.
+    """
     last, step = times[:, -1], np.diff(times).mean(axis=1)
     endless = np.full(len(times), np.inf)
     return (
         np.column_stack([-endless, step / 3, 0 * last, -endless]),
-        np.column_stack([endless, last, last, endless]),
+        np.column_stack([endless, last / 2, last, endless]),
     )
 
 
-def starting_values(times: Array, series: Array, whiten: Array) -> Array:
-    """Return the best of a grid of lags and dispersions, with the linear parameters solved."""
+def starting_values(times: Array, series: Array, whiten: Array, signs: Array) -> Array:
+    """Return the best of a grid of lags and dispersions, with the linear parameters solved.
+
+    A gain of the expected sign is preferred (0 expects none): in a noisy trial, a dip beside the
+    response can fit as well as the response.
+    """
     lower, upper = bounds(times)
-    widths, places = np.meshgrid(np.linspace(0.15, 0.85, 6), np.linspace(0.02, 0.98, 20))
+    widths, places = np.meshgrid(np.linspace(0.15, 0.9, 6), np.linspace(0.02, 0.98, 20))
     dispersion = lower[:, 1:2] * (upper[:, 1:2] / lower[:, 1:2]) ** widths.ravel()
     lag = upper[:, 2:3] * places.ravel()
     distance = (times[:, None] - lag[:, :, None]) / dispersion[:, :, None]
@@ -42,7 +49,10 @@ def starting_values(times: Array, series: Array, whiten: Array) -> Array:
     flat, data = whiten.sum(axis=1), series @ whiten.T
     centred = bells - (bells @ flat / (flat @ flat))[:, :, None] * flat
     products, power = (centred @ data[:, :, None])[:, :, 0], row_power(centred) + 1e-300
-    best = (np.arange(len(times)), (products**2 / power).argmax(axis=1))
+    best = (
+        np.arange(len(times)),
+        (products**2 / power * np.where(products * signs[:, None] < 0, 1e-6, 1)).argmax(axis=1),
+    )
     gain = products[best] / power[best]
     baseline = (data - gain[:, None] * bells[best]) @ flat / (flat @ flat)
     return np.column_stack([gain, dispersion[best], lag[best], baseline])

@@ -9,6 +9,7 @@ from bids_hrf.model.design import Design, repetition_time
 from bids_hrf.notes import Note
 from bids_hrf.trials.gaussian import MIN_SAMPLES
 
+MAX_DURATION = 10.0  # seconds; longer events get a Gaussian only if a window is asked for
 MIN_GAP = 12.0  # seconds that the main lobe of a response takes
 
 
@@ -25,16 +26,16 @@ def trial_windows(design: Design, length: float | None) -> tuple[Windows | None,
     gaps = np.concatenate([np.diff(np.sort(run.events.onset)) for run in design.runs])
     gap = gaps.min(initial=np.inf)
     duration = float(np.median(np.concatenate([run.events.duration for run in design.runs])))
-    length = length or min(gap, duration + design.grid.lags[-1])
+    blocks = duration > MAX_DURATION
+    asked, length = length, length or min(gap, duration + design.grid.lags[-1])
     step = repetition_time([run.times for run in design.runs])
     size = int(length / step + 0.25)  # onsets are logged with some jitter
-    overlap = gap + step / 4 < max(length, MIN_GAP)
-    if overlap or size < MIN_SAMPLES:
-        cause = (
-            f"Trials overlap (onsets as close as {gap:.3g} s)"
-            if overlap
-            else f"Trials have {size} samples, fewer than {MIN_SAMPLES}"
-        )
+    causes = {
+        f"Trials overlap (onsets as close as {gap:.3g} s)": gap + step / 4 < max(length, MIN_GAP),
+        f"Trials have {size} samples, fewer than {MIN_SAMPLES}": size < MIN_SAMPLES,
+        f"Events are blocks of {duration:.3g} s, whose response is a plateau": blocks and not asked,
+    }
+    if cause := next((text for text, holds in causes.items() if holds), None):
         text = (
             f"{cause}, so a Gaussian for each trial does not hold and its columns are n/a. Use "
             "each trial's magnitude, and the Gaussian fitted to each region's curve."
@@ -48,7 +49,7 @@ def trial_windows(design: Design, length: float | None) -> tuple[Windows | None,
         events.append(order[whole])
         scans.append(first[whole, None] + np.arange(size))
     notes = []
-    if duration > length / 3:
+    if blocks:
         text = (
             f"Events last {duration:.3g} s, so each trial's Gaussian describes a whole block: its "
             "lag and dispersion include the block's length. The magnitudes allow for that length."

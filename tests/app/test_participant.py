@@ -243,6 +243,8 @@ def test_haxby(real_data, out, app, flags):
     active = fit.stat("active", "house") > 0
     assert len(fit.record["Runs"]) == 12 and 0.1 < active.mean() < 0.8
     assert 2.5 < np.nanmedian(fit.stat("ttp", "house")[active]) < 8
+    trials = fit.table("trials").query("roi == 'roi1'")
+    assert len(trials) == 96 and trials.lag.isna().all() and trials.magnitude.median() > 0.05
 
 
 def test_dry_run_reports_every_problem_and_writes_nothing(dataset, out, app):

@@ -101,6 +101,8 @@ def damage(path, fault):
     if fault == "annex":
         path.unlink()
         path.symlink_to("../../.git/annex/objects/absent.nii.gz")
+    elif fault == "zeros":
+        write(path, np.zeros((*SHAPE, 120)))
     elif fault == "3-D":
         write(path, np.ones(SHAPE))
     elif fault == "huge":
@@ -124,6 +126,7 @@ def damage(path, fault):
     [
         ("annex", "datalad get"),
         ("3-D", "3-D image"),
+        ("zeros", "is constant"),
         ("huge", "the limit is"),
         ("cut", "cut short"),
         ("empty", "is empty"),
@@ -185,3 +188,15 @@ def test_nifti_cifti_and_gifti_give_the_same_curves(dataset, tmp_path, app):
             "--rois",
             regions,
         )
+
+
+def test_a_runs_bad_mask_or_confounds_cost_only_that_run(dataset, out, app):
+    for run in (1, 2, 3):
+        dataset.add(f"sub-01_task-a_run-{run}")
+        dataset.preprocess(f"sub-01_task-a_run-{run}")
+    damage(next(dataset.derived.rglob("*run-1*mask.nii.gz")), "annex")
+    path = next(dataset.derived.rglob("*run-2*timeseries.tsv"))
+    write(path, pd.DataFrame(np.eye(120, 115)).add_prefix("motion_outlier"))
+    printed = app(dataset, out, code=65)
+    assert "datalad get" in printed and "115 confounds" in printed
+    assert len(load_results(out)[0].record["Runs"]) == 1

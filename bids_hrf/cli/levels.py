@@ -8,15 +8,16 @@ from typing import Any
 
 from nipype import Node, Workflow
 
+from bids_hrf.cli.cautions import idle_flags, leftovers, other_subjects, replaced
 from bids_hrf.cli.resources import Resources
 from bids_hrf.cli.runner import Failure, Runner
 from bids_hrf.cli.summary import Summary, print_cohorts, print_plan
 from bids_hrf.errors import InputError, NothingToProcessError, UsageError
 from bids_hrf.group.cohort import find_cohorts
 from bids_hrf.io import derivatives, names
-from bids_hrf.io.plan import Plan, make_plan
+from bids_hrf.io.plan import Plan, check_image_flags, make_plan
 from bids_hrf.io.stored import stored_fits
-from bids_hrf.notes import Note, name_some
+from bids_hrf.notes import name_some
 from bids_hrf.settings import (
     Analysis,
     GroupSettings,
@@ -52,9 +53,10 @@ def participant(options: dict[str, Any], command: str) -> int:
     runner = Runner(running, output_dir, f"participant_{_digest(subjects)}")
     jobs = prepare_jobs(plan, output_dir, command)
     with runner.holding():
+        summary.say(replaced(jobs))
         _run_fits(jobs, runner, summary)
         ready = [subject for subject in subjects if stored_fits(output_dir, subject)[0]]
-        _warn_of_leftovers(jobs, ready, summary)
+        summary.say(leftovers(jobs, ready))
         if not running.no_report:
             nodes = {}
             for subject in ready:
@@ -119,15 +121,6 @@ def _record(failures: dict[str, Failure], titles: dict[str, str], summary: Summa
         summary.failed(code, f"{titles[name]}: {message}")
 
 
-def _warn_of_leftovers(jobs: list[Job], subjects: list[str], summary: Summary) -> None:
-    wanted = jobs[0].analysis.values()
-    stored = (fit for subject in subjects for fit in stored_fits(jobs[0].output_dir, subject)[0])
-    if other := [fit.prefix for fit in stored if fit.record["Settings"] != wanted]:
-        summary.say(
-            [Note(f"{name_some(other)} were not redone, and keep their earlier, other settings.")]
-        )
-
-
 def _run_reports(nodes: dict[str, Node], runner: Runner, summary: Summary) -> None:
     files = list(nodes)
     for first in range(0, len(files), _CLUSTER_BATCH):
@@ -145,9 +138,10 @@ def group(options: dict[str, Any], command: str) -> int:
     output_dir: Path = options["output_dir"].absolute()
     if not bids_dir.is_dir():
         raise NothingToProcessError(f"The folder {bids_dir} does not exist. Check BIDS_DIR.")
+    check_image_flags(mask=options.get("mask"))
     if running.work_dir:
         derivatives.check_apart(running.work_dir, "--work-dir", bids_dir, None)
-    cohorts, problems = find_cohorts(output_dir, Selection.pick(options))
+    cohorts, problems = find_cohorts(output_dir, selection := Selection.pick(options))
     summary, resources = Summary(problems), Resources.share(running, list(map(memory_of, cohorts)))
     known = [name for c in (Selection, GroupSettings, ModelSettings) for name in c.options()]
     runner = Runner(running, output_dir, "group")
@@ -160,6 +154,8 @@ def group(options: dict[str, Any], command: str) -> int:
             no_report=True,
             command=command,
             cohorts=cohorts,
+            notes=[*idle_flags(options, cohorts), *other_subjects(bids_dir, cohorts, selection)],
+            mask=options.get("mask"),
             **{name: options[name] for name in known if name in options},
         )
     except InputError as error:

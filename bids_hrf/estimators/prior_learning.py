@@ -93,7 +93,9 @@ def learn_prior(problem: Problem, responsive: Array, seed: int = 0) -> LearnedPr
     if len(responsive) < MIN_VOXELS:
         return LearnedPrior.broad(design)
     learner = _Learner(problem.take(evenly_chosen(responsive, MAX_VOXELS)))
-    components = [learner.broad]
+    # EM is slow to find a response that all conditions share when events come close together,
+    # and quick to drop one that is not there. So it starts with one.
+    components = [replace(learner.broad, over_conditions=(learner.broad.over_conditions + 1) / 2)]
     for _ in range(STEPS):
         components = learner.step(components)
     most = MAX_COMPONENTS if min(design.n_unknowns, design.dof) <= 1_000 else 1

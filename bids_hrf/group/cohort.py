@@ -8,7 +8,7 @@ from typing import Any
 
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.io import derivatives
-from bids_hrf.io.discovery import OWN_SPACES
+from bids_hrf.io.discovery import OWN_SPACES, in_space
 from bids_hrf.io.entities import Entities, prefix_of, without
 from bids_hrf.io.index import chosen_subjects, subjects_in
 from bids_hrf.io.plan import POOLED
@@ -77,12 +77,14 @@ def find_cohorts(output_dir: Path, selection: Selection) -> tuple[list[Cohort], 
             )
         for fit in filter(lambda fit: _selected(fit.entities, selection), fits):
             entities = without(fit.entities, "sub", "part", *POOLED["subject"])
+            if len(selection.session_label) == 1:  # so that each session's group has its own files
+                entities["ses"] = fit.entities["ses"]
             cohort = cohorts.setdefault(prefix_of(entities), Cohort(entities))
             cohort.subjects.setdefault(subject, []).append(fit)
     if not cohorts:
         raise NothingToProcessError(
             f"{output_dir} holds no finished participant result for this selection. Run that "
-            "level first."
+            "level first; fits that pool sessions or runs cannot be selected by them."
         )
     for cohort in cohorts.values():
         cohort.subjects = {label: _most_pooled(fits) for label, fits in cohort.subjects.items()}
@@ -93,7 +95,8 @@ def find_cohorts(output_dir: Path, selection: Selection) -> tuple[list[Cohort], 
 
 def _selected(entities: Entities, selection: Selection) -> bool:
     wanted = {"ses": selection.session_label, "task": selection.task_id, "run": selection.run_id}
-    wanted["space"] = (selection.space.split(":")[0],) if selection.space else ()
+    if selection.space and not in_space(entities, selection.space):
+        return False
 
     def plain(key: str, label: str) -> str:
         return label.removeprefix(f"{key}-").lstrip("0" if key == "run" else "")
@@ -143,7 +146,7 @@ def _refuse_odd_ones(cohort: Cohort) -> None:
                 fits.remove(fit)
                 cohort.refused.append(
                     f"{fit.prefix} is left out of the group: it has {'; '.join(odd)}. Repeat its "
-                    "participant level with the others' settings."
+                    "participant level with the others' settings and --hrf-step."
                 )
         if not fits:
             del cohort.subjects[label]

@@ -16,7 +16,7 @@ from bids_hrf.inference.group import Moments, group_test
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.inference.tails import fdr_discoveries
 from bids_hrf.io import names
-from bids_hrf.io.grids import Grid, Layout
+from bids_hrf.io.grids import Grid, Layout, read_onto
 from bids_hrf.io.maps import MapWriter
 from bids_hrf.io.stored import StoredFit
 from bids_hrf.model.contrasts import Contrast, omnibus_name
@@ -48,7 +48,9 @@ def debiased_curves(fit: StoredFit, name: str, curves: Array) -> Array:
 class GroupMaps:
     """Combines a cohort on the commonest of its grids, over the union of its masks."""
 
-    def __init__(self, cohort: Cohort, settings: GroupSettings, model: ModelSettings) -> None:
+    def __init__(
+        self, cohort: Cohort, settings: GroupSettings, model: ModelSettings, mask: str | None = None
+    ) -> None:
         self.cohort, self.settings, self.model = cohort, settings, model
         grids: list[Grid] = []
         own = {}
@@ -66,7 +68,13 @@ class GroupMaps:
         self.notes = [Note(text)] if odd else []
         self.layout = Layout(grids[common], np.arange(grids[common].size))
         background = self._moments(lambda fit: fit.read(names.MEAN), 1)
-        self.layout = Layout(grids[common], np.flatnonzero(background.count[0]))
+        inside = background.count[0] > 0
+        if mask:
+            values, resampled = read_onto(Path(mask), grids[common])
+            inside, self.notes = inside & (values != 0), self.notes + resampled
+        if not inside.any():
+            raise InputError(f"{mask} holds no voxel of any subject. Give a --mask in their space.")
+        self.layout = Layout(grids[common], np.flatnonzero(inside))
         self.background, self.count = (
             v[0, self.layout.places] for v in (background.mean, background.count)
         )
@@ -148,7 +156,15 @@ class GroupMaps:
                 "active": fdr_discoveries(test.z, self.model.fdr_level),
                 "pfwe": test.p_fwe,
             }
-            maps = maps if np.isfinite(test.z).any() else {}
+            if column and np.isfinite(test.correlation).any():
+                maps["r"] = test.correlation
+            if not np.isfinite(test.z).any():
+                maps = {}
+                text = (
+                    f"The covariate {column!r} cannot be tested for some conditions: too few "
+                    "subjects remain, or other covariates determine it."
+                )
+                self.notes += [Note(text)] if column else []
             writer.add_stats(
                 {
                     stat: {name: values}

@@ -67,11 +67,16 @@ def mode_scales(variance: Array, prior_variance: Array) -> Array:
 
 @dataclass(frozen=True)
 class GroupTest:
-    """z (p is its upper tail), the family-wise p over all voxels, and the number of subjects."""
+    """z (p is its upper tail), the family-wise p over all voxels, and the number of subjects.
+
+    ``correlation`` gives a single tested column's direction: its partial correlation with the
+    first coefficient.
+    """
 
     z: Array
     p_fwe: Array
     count: Array
+    correlation: Array
 
 
 def group_test(
@@ -94,6 +99,7 @@ def group_test(
     present &= np.isfinite(np.hstack([tested, nuisance])).all(axis=1, keepdims=True)
     signs = _sign_flips(n_subjects, flips, seed)
     shares, dofs = np.full(n_voxels, np.nan), np.zeros((n_voxels, 2), int)
+    correlation = np.full(n_voxels, np.nan)
     largest: dict[tuple[int, int], Array] = {}
     for subjects, voxels in _alike(present, max(len(signs), summaries[:, :1].size)):
         if len(subjects) < MIN_SUBJECTS:
@@ -103,7 +109,12 @@ def group_test(
         dof = (effect.shape[1], len(subjects) - null.shape[1] - effect.shape[1])
         if dof[0] < 1 or dof[1] < MIN_SUBJECTS - 1:
             continue
-        scores = _scores(np.nan_to_num(summaries[np.ix_(subjects, voxels)].astype(float)), null)
+        values = np.nan_to_num(summaries[np.ix_(subjects, voxels)].astype(float))
+        scores = _scores(values, null)
+        if tested.shape[1] == 1:
+            first = values[:, :, 0] - null @ (null.T @ values[:, :, 0])
+            upright = effect[:, 0] * np.sign(effect[:, 0] @ tested[subjects, 0])
+            correlation[voxels] = upright @ first / (np.linalg.norm(first, axis=0) + 1e-300)
         flipped = signs[:, subjects]
         explained = sum(((flipped * column) @ scores) ** 2 for column in effect.T)
         explained /= np.maximum(1 - sum(((flipped * c) @ scores) ** 2 for c in null.T), 1e-12)
@@ -116,7 +127,7 @@ def group_test(
     for dof, values in largest.items():
         maxima = np.maximum(maxima, _z(values, *dof))
     p_fwe = 1 - np.searchsorted(np.sort(maxima), z - 1e-9) / len(signs)
-    return GroupTest(z, np.where(known, p_fwe, np.nan), present.sum(axis=0))
+    return GroupTest(z, np.where(known, p_fwe, np.nan), present.sum(axis=0), correlation)
 
 
 def _beyond(columns: Array, null: Array) -> Array:

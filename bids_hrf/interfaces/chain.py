@@ -43,14 +43,16 @@ _OF_DESIGN = (
 
 @with_settings(InputSettings)
 class FileInputs(StageInputs):
-    bold_files = InputMultiObject(File(exists=True), desc="NIfTI, CIFTI or GIFTI series to pool")
+    bold_files = InputMultiObject(
+        File(exists=True, resolve=True), desc="NIfTI, CIFTI or GIFTI series to pool"
+    )
     events_files = InputMultiObject(
-        File(exists=True), desc="each run's events, or one file for all"
+        File(exists=True, resolve=True), desc="each run's events, or one file for all"
     )
     confounds_files = InputMultiObject(
-        traits.Either(None, File(exists=True)), desc="each run's confounds, or None"
+        traits.Either(None, File(exists=True, resolve=True)), desc="each run's confounds, or None"
     )
-    mask_file = File(exists=True, desc="voxels to analyse; computed if not given")
+    mask_file = File(exists=True, resolve=True, desc="voxels to analyse; computed if not given")
     repetition_time = traits.Float(desc="TR in seconds, in place of the sidecar's or the header's")
     start_time = traits.Float(desc="seconds into each TR to which slice timing was corrected")
     run_details = traits.List(
@@ -60,14 +62,20 @@ class FileInputs(StageInputs):
 
 @with_settings(ModelSettings, less=["method"])
 class ModelInputs(FileInputs):
-    runs_dir = Directory(exists=True, xor=["bold_files"], desc="the output of LoadRuns")
-    drift_files = InputMultiObject(File(exists=True), desc="each run's drift basis, as TSV")
-    design_file = File(exists=True, desc="the output of BuildDesign")
+    runs_dir = Directory(
+        exists=True, resolve=True, xor=["bold_files"], desc="the output of LoadRuns"
+    )
+    drift_files = InputMultiObject(
+        File(exists=True, resolve=True), desc="each run's drift basis, as TSV"
+    )
+    design_file = File(exists=True, resolve=True, desc="the output of BuildDesign")
     labels = traits.Dict(traits.Str, traits.Str, desc="each condition's label in file names")
 
 
 class FitInputs(ModelInputs):
-    fit_dir = Directory(exists=True, xor=["bold_files", "runs_dir"], desc="an estimator's output")
+    fit_dir = Directory(
+        exists=True, resolve=True, xor=["bold_files", "runs_dir"], desc="an estimator's output"
+    )
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,17 @@ class ChainedStage(Stage):
     """A stage that can get runs, design and fit, each at most once."""
 
     method = ModelSettings.method
+
+    def _check_mandatory_inputs(self) -> None:
+        """Refuse an input that an earlier stage has already settled, as it would have no effect."""
+        super()._check_mandatory_inputs()
+        loading = set(FileInputs.class_trait_names()) - set(StageInputs.class_trait_names())
+        fitting = set(ModelInputs.class_trait_names()) - set(StageInputs.class_trait_names())
+        for source, settled in (("runs_dir", loading), ("fit_dir", fitting - {"labels"})):
+            if source in self.given and (idle := sorted(settled & self.given.keys())):
+                raise UsageError(
+                    f"{idle[0]} has no effect beside {source}. Set it on the stage that made that."
+                )
 
     def _once(self, name: str, make: Any) -> Any:
         if name not in self._made:
@@ -215,6 +234,11 @@ class ChainedStage(Stage):
             raise InputError(
                 "design_file is for other scan times. Build it from the same runs and timing."
             )
+        for run, known in zip(runs, design.runs, strict=True):
+            if len(run.events) and not np.array_equal(run.events["onset"], known.events.onset):
+                raise InputError(
+                    f"design_file is for other events than {run.files.events}. Build it anew."
+                )
         return design
 
     def fit(self) -> HRFResult:

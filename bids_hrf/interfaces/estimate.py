@@ -62,7 +62,9 @@ class _Estimate(ChainedStage):
 
 
 class _LearnedInputs(ModelInputs):
-    prior_file = File(exists=True, desc="a desc-prior_hrf.json to use in place of learning one")
+    prior_file = File(
+        exists=True, resolve=True, desc="a desc-prior_hrf.json to use in place of learning one"
+    )
 
 
 class EstimateLearned(_Estimate):
@@ -106,7 +108,9 @@ ESTIMATE = {interface.method: interface for interface in _Estimate.__subclasses_
 
 
 class _DevianceInputs(FitInputs):
-    curve_file = File(exists=True, desc="TSV with 'lag' and 'effect': the curve to test, else zero")
+    curve_file = File(
+        exists=True, resolve=True, desc="TSV with 'lag' and 'effect': the curve to test, else zero"
+    )
 
 
 class _DevianceOutputs(StageOutputs):

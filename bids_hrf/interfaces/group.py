@@ -27,9 +27,12 @@ _UNUSED = [*(ModelSettings.options().keys() - set(OF_MODEL)), "fit_level", "skip
 
 @with_settings(Selection, GroupSettings, ModelSettings, less=_UNUSED)
 class _Inputs(StageInputs):
-    output_dir = Directory(exists=True, mandatory=True, desc="holds the participants' results")
+    output_dir = Directory(
+        resolve=True, exists=True, mandatory=True, desc="holds the participants' results"
+    )
     prefix = traits.Str(desc="which task and space, such as task-a_space-b, if there are several")
-    participants_file = File(exists=True, desc="participants.tsv, for the covariates")
+    mask_file = File(exists=True, resolve=True, desc="restricts the maps and their corrections")
+    participants_file = File(exists=True, resolve=True, desc="participants.tsv, for the covariates")
 
 
 class CombineSubjects(Stage):
@@ -65,7 +68,7 @@ class CombineSubjects(Stage):
             curves = own_strongest_curves(cohort)
             notes.append(Note(reason))
         else:
-            maps = GroupMaps(cohort, settings, model)
+            maps = GroupMaps(cohort, settings, model, self.given.get("mask_file"))
             writer = MapWriter(maps.layout, self.folder, labels)
             files, curves = maps.write(
                 writer, contrasts, covariates, about, self.inputs.num_threads
@@ -118,6 +121,18 @@ def _cohort_notes(cohort: Cohort) -> list[Note]:
             )
         )
     for name in cohort.conditions:
+        units = [
+            f.record["UnitDurations"][f.conditions.index(name)]
+            for f in cohort.fits
+            if name in f.conditions
+        ]
+        if max(units) == 1 and min(units) < 2 / 3:
+            text = (
+                f"{name!r} is in units of a second of stimulus in some subjects and of a brief "
+                "event in others, because its durations differ. Their heights do not compare; "
+                "--ignore-durations at the participant level gives all the same unit."
+            )
+            notes.append(Note(text))
         if lacking := [
             s for s, fits in cohort.subjects.items() if all(name not in f.conditions for f in fits)
         ]:

@@ -14,7 +14,7 @@ from bids_hrf.notes import Note, merged
 
 
 class _WriteInputs(StageInputs):
-    output_dir = Directory(mandatory=True, desc="the root of the derivative")
+    output_dir = Directory(resolve=True, mandatory=True, desc="the root of the derivative")
     products = traits.List(traits.Dict, mandatory=True, desc="the products of each stage")
     entities = traits.Dict(traits.Str, traits.Str, mandatory=True, desc="those of the file names")
     record = traits.Dict(usedefault=True, desc="more facts for the fit's record")
@@ -55,7 +55,9 @@ class WriteDerivatives(Stage):
 
 
 class _ReportInputs(StageInputs):
-    output_dir = Directory(exists=True, mandatory=True, desc="the root of the derivative")
+    output_dir = Directory(
+        resolve=True, exists=True, mandatory=True, desc="the root of the derivative"
+    )
     subject = traits.Str(desc="the participant's label; the group's report if not given")
     anatomy = traits.Dict(usedefault=True, desc="a background image for each prefix")
     problems = traits.List(traits.Str, usedefault=True, desc="what could not be processed")

@@ -24,7 +24,9 @@ from bids_hrf.trials.regions import regions_around_peaks, strongest_sets
 
 
 class _SelectInputs(FitInputs):
-    rois_file = File(exists=True, desc="label image; else regions come from the activation map")
+    rois_file = File(
+        exists=True, resolve=True, desc="label image; else regions come from the activation map"
+    )
     same_data = traits.Bool(desc="whether rois_file was made from these data, for the tables")
 
 

@@ -54,7 +54,7 @@ class Found:
 def find_runs(bids_dir: Path, selection: Selection) -> Found:
     """Find the selected runs; preprocessed ones, if there is an fMRIPrep folder."""
     given = selection.derivatives and selection.derivatives.resolve()
-    raw, derived, notes = dataset_roots(bids_dir.resolve(), given)
+    raw, derived, notes = dataset_roots(bids_dir, given)
     subjects = chosen_subjects([raw, derived] if derived else [raw], selection.participant_label)
     found, folders = Found(raw, derived, notes=notes), Folders()
     originals: list[Path] = []
@@ -71,6 +71,11 @@ def find_runs(bids_dir: Path, selection: Selection) -> Found:
         )
     else:
         _add_raw(found, folders, originals)
+    if raw == derived and found.runs and not any(run.events for run in found.runs):
+        raise NothingToProcessError(
+            f"{raw} holds preprocessed images, but no events. Give the raw dataset as BIDS_DIR, "
+            "and this folder as --derivatives."
+        )
     if not found.runs and not found.problems:
         raise NothingToProcessError(
             " ".join(
@@ -108,6 +113,12 @@ def _space_name(entities: Entities) -> str:
     return entities.get("space", "native") + "".join(details)
 
 
+def in_space(entities: Entities, space: str) -> bool:
+    """Return whether entities match a ``--space``, such as ``T1w`` or ``MNI152Lin:res-2``."""
+    asked = space.removeprefix("space-").replace("_", ":").split(":")
+    return set(asked) <= set(_space_name(entities).split(":"))
+
+
 def _space_rank(path: Path) -> tuple[object, ...]:
     """Standard volumes, the subject's own volumes, CIFTI, then GIFTI; 2 mm before other sizes."""
     entities = entities_of(path.name)
@@ -133,9 +144,8 @@ def _in_one_space(series: list[Path], selection: Selection, found: Found) -> lis
     plain = [p for p in series if entities_of(p.name).get("desc", "preproc") == "preproc"]
     series = _combined(plain or (series if selection.bids_filter_file else []))
     if selection.space:
-        asked = set(selection.space.removeprefix("space-").replace("_", ":").split(":"))
         spaces = sorted({_space_name(entities_of(path.name)) for path in series})
-        series = [p for p in series if asked <= set(_space_name(entities_of(p.name)).split(":"))]
+        series = [p for p in series if in_space(entities_of(p.name), selection.space)]
         if spaces and not series:
             raise NothingToProcessError(
                 f"{found.derived} has no image in {selection.space!r}. Choose --space from "

@@ -76,9 +76,15 @@ def dataset_roots(bids_dir: Path, given: Path | None) -> tuple[Path, Path | None
     """Return the raw dataset, and the preprocessed one if that is to be used."""
     if not bids_dir.is_dir():
         raise NothingToProcessError(f"The folder {bids_dir} does not exist. Check BIDS_DIR.")
-    if _description(bids_dir).get("DatasetType") == "derivative" and given in (None, bids_dir):
+    named, bids_dir = bids_dir.absolute(), bids_dir.resolve()
+    derivative = _description(bids_dir).get("DatasetType") == "derivative" or (
+        _is_fmriprep(bids_dir) and any(bids_dir.glob("sub-*/**/*confounds*.tsv"))
+    )
+    if derivative and given in (None, bids_dir):
         places = [bids_dir / "sourcedata/raw", bids_dir / "sourcedata"]
-        places += [above.parent for above in bids_dir.parents[:2] if above.name == "derivatives"]
+        places += [
+            above.parent.resolve() for above in named.parents[:2] if above.name == "derivatives"
+        ]
         return next((p for p in places if any(p.glob("sub-*"))), bids_dir), bids_dir, []
     if given:
         if not given.is_dir():

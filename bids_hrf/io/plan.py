@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bids_hrf.errors import InputError, NoEventsError, UsageError
 from bids_hrf.estimators.problem import KEPT_VALUES
-from bids_hrf.io.discovery import Found, find_anatomy, find_runs
+from bids_hrf.io.discovery import Found, acquisition, find_anatomy, find_runs
 from bids_hrf.io.entities import Entities, comparable, prefix_of, without
 from bids_hrf.io.grids import open_image
 from bids_hrf.io.masks import analysis_mask
@@ -49,6 +49,11 @@ class FitPlan:
         return prefix_of(self.entities)
 
     @property
+    def acquisitions(self) -> list[str]:
+        """The scans that it is made from, named alike in every space."""
+        return [prefix_of(dict(sorted(acquisition(run.entities, "echo")))) for run in self.runs]
+
+    @property
     def peak_gb(self) -> float:
         """The memory of its largest stage."""
         return max(self.load_gb, self.fit_gb)
@@ -72,13 +77,19 @@ class Plan:
     notes: list[Note] = field(default_factory=list)
 
 
+def check_image_flags(**flags: Path | None) -> None:
+    """Refuse an image that a flag names and that cannot be opened."""
+    for flag, path in flags.items():
+        try:
+            if path:
+                open_image(path)
+        except InputError as error:
+            raise UsageError(f"--{flag}: {error}") from None
+
+
 def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     """Plan the participant level. Nothing is written, and only a few volumes are read."""
-    for flag, path in (("--mask", analysis.inputs.mask), ("--rois", analysis.regions.rois)):
-        try:
-            _ = path and open_image(path)
-        except InputError as error:
-            raise UsageError(f"{flag}: {error}") from None
+    check_image_flags(mask=analysis.inputs.mask, rois=analysis.regions.rois)
     found = find_runs(bids_dir, selection)
     plan = Plan(found, selection, analysis, problems=list(found.problems), notes=list(found.notes))
     tasks: dict[tuple[str, str], list[RunFiles]] = {}
@@ -87,7 +98,23 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     for files_of_task in tasks.values():
         _plan_task(plan, sorted(files_of_task, key=_in_order))
     _check_names(plan)
+    plan.notes += _unmatched(selection, found.runs)
     return plan
+
+
+def _unmatched(selection: Selection, runs: list[RunFiles]) -> Iterator[Note]:
+    seen = set[tuple[str, str]]().union(*(comparable(run.entities) for run in runs))
+    for key, labels in (
+        ("ses", selection.session_label),
+        ("task", selection.task_id),
+        ("run", selection.run_id),
+    ):
+        for label in labels:
+            if not comparable({key: label.removeprefix(f"{key}-")}) <= seen:
+                yield Note(
+                    f"No selected run has {key}-{label.removeprefix(f'{key}-')}. Check the "
+                    "spelling."
+                )
 
 
 def _in_order(files: RunFiles) -> tuple[str, ...]:
@@ -208,7 +235,8 @@ def _check_names(plan: Plan) -> None:
     known = sorted_conditions(name for fit in plan.fits for name in fit.conditions)
     if not known:
         return
-    for text in plan.analysis.model.contrast:
+    # One participant of a job array may well lack a condition; each fit then says so.
+    for text in () if plan.selection.participant_label else plan.analysis.model.contrast:
         parse_contrasts([text], known)
     if absent := [n for n in plan.analysis.inputs.conditions if condition_name(n) not in known]:
         note = Note(f"No selected run has {name_some(absent)} of --conditions. Check the spelling.")

@@ -12,6 +12,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.estimators.prior_learning import LearnedPrior
 from bids_hrf.io import derivatives, names
+from bids_hrf.io.entities import comparable
 from bids_hrf.io.grids import Layout, read_maps
 from bids_hrf.io.index import subjects_in
 from bids_hrf.io.tables import read_written_table
@@ -179,12 +180,13 @@ def load_results(
     """Return the finished fits that have the given entities, such as ``sub="01", task="faces"``."""
     folder = Path(output_dir).absolute()
     derivatives.check_ours(folder)
+    entities = {key: str(value).removeprefix(f"{key}-") for key, value in entities.items()}
     subjects = [entities["sub"]] if "sub" in entities else subjects_in(folder)
     fits = [
         fit
         for subject in ([None] if group else subjects)
         for fit in stored_fits(folder, subject)[0]
-        if entities.items() <= fit.entities.items()
+        if comparable(entities) <= comparable(fit.entities)
     ]
     if not fits:
         level = "group" if group else "participant"

@@ -104,6 +104,10 @@ def design_notes(design: Design) -> list[Note]:
                 "out with --conditions."
             )
         )
+    if design.grid.first > 0:
+        notes.append(
+            Note("--hrf-start is after the onset, so the response before it is not modelled.")
+        )
     length = design.grid.lags[-1] - design.grid.lags[0]
     periods = {name: _period(design, name) for name in design.conditions}
     if short := {name: period for name, period in periods.items() if 0 < period < length - 1e-6}:

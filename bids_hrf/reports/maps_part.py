@@ -173,7 +173,9 @@ class MapsPart:
             self.section.heading("Covariates")
             table = pd.DataFrame(rows)
             self.section.table(
-                "Each is adjusted for the others.", table, {"covariate": "Covariate"} | _COLUMNS
+                "Each is adjusted for the others. The maps stat-r give the direction.",
+                table,
+                {"covariate": "Covariate"} | _COLUMNS,
             )
             for row in (
                 table[table["active"] > 0].nlargest(MAPPED_CONDITIONS, "active").itertuples()

@@ -1,6 +1,7 @@
 """The group level: one branch for each task and space."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,11 @@ from bids_hrf.group.covariates import read_covariates
 from bids_hrf.interfaces import CombineSubjects, WriteDerivatives, WriteReport
 from bids_hrf.interfaces.group import OF_MODEL
 from bids_hrf.io import derivatives, names
+from bids_hrf.io.entities import OF_SPACE, prefix_of, without
 from bids_hrf.io.plan import BASE_GB
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.model.events import sorted_conditions
+from bids_hrf.notes import Note
 from bids_hrf.settings import GroupSettings, ModelSettings, Selection, check_options
 from bids_hrf.workflows.nodes import REPORT_GB, make_node
 
@@ -39,6 +42,8 @@ def init_group_wf(
     no_report: bool = False,
     command: str = "",
     cohorts: Sequence[Cohort] | None = None,
+    notes: Sequence[Note] = (),
+    mask: str | Path | None = None,
     **options: Any,
 ) -> Workflow:
     """Build the group level; ``options`` are named like the flags.
@@ -58,6 +63,7 @@ def init_group_wf(
     )
     values = selection.values() | group.values() | {key: model.values()[key] for key in OF_MODEL}
     values |= {"participants_file": str(people)} if group.covariates else {}
+    values |= {"mask_file": str(Path(mask).absolute())} if mask else {}
     planned = {
         c.prefix: derivatives.fingerprint(values, [fit.record["Fingerprint"] for fit in c.fits])
         for c in cohorts
@@ -71,7 +77,10 @@ def init_group_wf(
             "Command": command,
             "Fingerprint": planned[cohort.prefix],
         }
-        record |= {"Acquisitions": [f"task-{cohort.entities.get('task')}"]}
+        record |= {
+            "Acquisitions": [prefix_of(without(cohort.entities, *OF_SPACE))],
+            "Notes": list(map(asdict, notes)),
+        }
         sink = WriteDerivatives(
             output_dir=str(output_dir), entities=cohort.entities, record=record, planned=planned
         )

@@ -10,8 +10,6 @@ from nipype import Merge, Node, Workflow
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.interfaces import WriteDerivatives, WriteReport
 from bids_hrf.io import derivatives, names
-from bids_hrf.io.discovery import acquisition
-from bids_hrf.io.entities import prefix_of
 from bids_hrf.io.plan import FitPlan, Plan, make_plan
 from bids_hrf.io.regions import names_file
 from bids_hrf.model.contrasts import parse_contrasts
@@ -143,9 +141,7 @@ def _branch(job: Job, threads: int) -> Workflow:
         "Settings": job.analysis.values(),
         "Command": job.command,
         "Fingerprint": job.planned[fit.prefix],
-        "Acquisitions": [
-            prefix_of(dict(sorted(acquisition(run.entities, "echo")))) for run in fit.runs
-        ],
+        "Acquisitions": fit.acquisitions,
         "Notes": [asdict(note) for note in fit.notes],
     }
     sink = WriteDerivatives(

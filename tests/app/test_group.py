@@ -8,7 +8,7 @@ import pytest
 from benchmarks.truth import random_events
 from bids_hrf import load_results, random_effects
 from bids_hrf.cli.main import main
-from tests.datasets import AFFINE, SHAPE, Dataset, image, table, write
+from tests.datasets import AFFINE, MNI, SHAPE, Dataset, image, table, write
 
 pytestmark = pytest.mark.xdist_group("group")
 
@@ -79,6 +79,7 @@ def test_maps_count_each_subject_once_where_it_has_data(study, out, app, tmp_pat
         active = image(group, f"contrast-{name}_statmap")
         assert active[:3].mean() > 0.8 and active[3:].mean() < 0.15
     assert image(group, "contrast-a_stat-active_desc-age_statmap").mean() < 0.05
+    assert np.median(image(group, "contrast-a_stat-r_desc-side_statmap")[:3]) > 0.9
     assert np.median(image(group, "contrast-a_stat-pfwe_statmap")[:3]) < 0.05
     assert image(group, "contrast-b_stat-active_statmap").mean() < 0.05
     means = table(group, "desc-roimeans_hrf").query("lag == 5 and trial_type == 'a'")
@@ -136,3 +137,24 @@ def test_without_a_common_space_there_are_curves_but_no_maps(dataset, out, app):
     assert "could not be drawn" not in (out / "group.html").read_text()
     app(dataset, out, "--assume-aligned", level="group")
     assert np.array_equal(nib.load(next(out.glob("group/*stat-z*"))).affine, AFFINE)
+
+
+def test_the_group_says_what_it_ignores_or_cannot_do(study, out, app, tmp_path):
+    for label in ("05", "06", "99"):
+        (tmp_path / f"other/sub-{label}").mkdir(parents=True)
+    shutil.copy(study.folder / "participants.tsv", tmp_path / "other")
+    mask = write(tmp_path / "mask.nii.gz", np.indices(SHAPE)[0] < 2)
+    flags = ["--method", "ml", "--noise", "auto", "--mask", mask, "--session-label", "1"]
+    printed = app(tmp_path / "other", out, *flags, "--space", MNI, level="group")
+    assert all(words in printed for words in ("--method: no effect", "not in BIDS_DIR", "'99' of"))
+    assert image(out / "group", f"ses-1_task-a_space-{MNI}_desc-brain_mask").sum() == 48
+    few = ["--participant-label", "05", "06", "08", "--covariates", "age"]
+    assert "'age' cannot be tested" in app(study, out, *few, level="group")
+    assert len(load_results(out, group=True)) == 2
+
+
+def test_subjects_with_other_units_are_named(dataset, out, app):
+    for label, duration in (("01", 0.0), ("02", 4.0)):
+        dataset.add(f"sub-{label}_task-a", random_events(dataset.rng, 238, "a", 18, duration))
+    app(dataset, out)
+    assert "heights do not compare" in app(dataset, out, level="group")

@@ -94,3 +94,15 @@ def test_both_levels_run_from_python(dataset, out, tmp_path):
     write(dataset.path("sub-02_task-a_bold.nii.gz"), "")
     with pytest.raises(InputError, match="is empty"):
         init_participant_wf(dataset.folder, out)
+
+
+def test_inputs_that_would_have_no_effect_are_refused(files, tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    load = interfaces.LoadRuns(bold_files="scan.nii.gz", events_files="onsets.tsv")
+    runs = load.run(cwd=str(tmp_path / "elsewhere")).outputs.runs_dir
+    with pytest.raises(UsageError, match="start_time has no effect"):
+        interfaces.EstimateLearned(runs_dir=runs, start_time=1.0).run()
+    other = write(tmp_path / "other.tsv", "onset\tduration\n10\t1\n")
+    design = interfaces.BuildDesign(**files | {"events_files": other}).run().outputs.design_file
+    with pytest.raises(InputError, match="for other events"):
+        interfaces.EstimateLearned(runs_dir=runs, design_file=design).run()

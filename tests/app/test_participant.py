@@ -339,3 +339,21 @@ def test_help_is_light_and_every_flag_has_a_default_and_a_test():
     for action in build_parser()._actions[5:]:
         assert "(default: " in action.help
         assert any(f"{flag}{end}" in tests for flag in action.option_strings for end in ' "')
+
+
+def test_narrow_selections_warn_and_go_on(dataset, out, app):
+    for run in (1, 2):
+        dataset.add(f"sub-01_task-a_run-0{run}")
+    app(dataset, out, "--run-id", "1", "--fit-level", "session", "run")
+    assert len(load_results(out, sub="sub-01", run=1)) == 1
+    flags = ["--run-id", "2", "7", "--participant-label", "01", "--contrast", "d=a-c"]
+    printed = app(dataset, out, *flags)
+    assert all(w in printed for w in ("replaces an earlier fit", "has run-7", "'d=a-c' is absent"))
+
+
+def test_the_fmriprep_folder_as_bids_dir(dataset, out, app, tmp_path):
+    dataset.add()
+    dataset.preprocess()
+    app(dataset.derived, out)
+    assert load_results(out)[0].entities["space"] == MNI
+    assert "as --derivatives" in app(dataset.derived.rename(tmp_path / "apart"), out, code=66)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
@@ -136,3 +137,13 @@ def test_an_estimated_curve_serves_as_nilearns_hrf_model(rng):
     other = random_events(rng, 320, "a", 30, duration=1.0)
     regressor = compute_regressor([other.onset, other.duration, np.ones(30)], model, TIMES)[0]
     assert np.corrcoef(regressor[:, 0], response(TIMES, other, lambda t: hrf(t, 8)))[0, 1] > 0.99
+
+
+def test_a_response_that_many_close_conditions_share_is_found(rng):
+    onsets = np.delete(np.arange(105) * 3.0, np.s_[::6])
+    events = pd.DataFrame(
+        {"onset": onsets, "duration": 0.0, "trial_type": rng.permutation(87) % 30}
+    )
+    data = response(TIMES, events)[:, None] + 0.5 * noise(rng, 160, 200)
+    fit = fit_hrf(data, events, TIMES, curves_only=True)
+    assert fit.curves[:, 5].mean() == pytest.approx(1, abs=0.2)

@@ -1,0 +1,58 @@
+"""Warnings about a command that does something other than its user may expect."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bids_hrf.group.cohort import Cohort
+from bids_hrf.interfaces.group import OF_MODEL
+from bids_hrf.io.index import subjects_in
+from bids_hrf.io.stored import stored_fits
+from bids_hrf.notes import Note, name_some
+from bids_hrf.settings import Analysis, Selection, flag_of
+from bids_hrf.workflows.participant import Job
+
+
+def replaced(jobs: Sequence[Job]) -> Iterator[Note]:
+    """Name the stored fits that fits of fewer or other runs are about to replace."""
+    for job in jobs:
+        for old in stored_fits(job.output_dir, job.fit.entities["sub"])[0]:
+            lost = set(old.record["Acquisitions"]) - set(job.fit.acquisitions)
+            if old.prefix == job.fit.prefix and lost:
+                yield Note(
+                    f"{old.prefix} replaces an earlier fit that held {name_some(sorted(lost))}."
+                )
+
+
+def leftovers(jobs: Sequence[Job], subjects: Sequence[str]) -> Iterator[Note]:
+    """Name the subjects' stored fits that have other settings than these jobs."""
+    wanted = jobs[0].analysis.values()
+    stored = (fit for subject in subjects for fit in stored_fits(jobs[0].output_dir, subject)[0])
+    if other := [fit.prefix for fit in stored if fit.record["Settings"] != wanted]:
+        yield Note(f"{name_some(other)} were not redone, and keep their earlier, other settings.")
+
+
+def idle_flags(options: Mapping[str, Any], cohorts: Sequence[Cohort]) -> Iterator[Note]:
+    """Name the flags that the group level ignores, unless the participants were fitted so."""
+    fitted, asked = cohorts[0].fits[0].record["Settings"], Analysis.pick(options).values()
+    idle = [name for name in asked if name in options and asked[name] != fitted.get(name)]
+    idle += ["bids_filter_file"] * ("bids_filter_file" in options)
+    if flags := [flag_of(name) for name in idle if name not in (*OF_MODEL, "mask")]:
+        yield Note(
+            f"{', '.join(flags)}: no effect at the group level, which combines the participants' "
+            "results as they are. Repeat the participant level to change those."
+        )
+
+
+def other_subjects(
+    bids_dir: Path, cohorts: Sequence[Cohort], selection: Selection
+) -> Iterator[Note]:
+    """Name the subjects that are in the dataset or in the results, but not in both."""
+    listed, used = set(subjects_in(bids_dir)), {label for c in cohorts for label in c.subjects}
+    if listed and (gone := sorted(used - listed)):
+        yield Note(
+            f"The subjects {name_some(gone)} are in the group, but not in BIDS_DIR. To leave them "
+            "out, remove their results or give --participant-label."
+        )
+    if not selection.participant_label and (absent := sorted(listed - used)):
+        yield Note(f"The subjects {name_some(absent)} of BIDS_DIR have no result in the group.")

@@ -1,6 +1,6 @@
 """Ciuciu et al. (2003), Table II, for one voxel: the readable reference for ``ecm``.
 
-It is far too slow for a brain. Give it whitened data and regressors for noise that is not white.
+It takes the noise as white, as the paper does, and is far too slow for a brain.
 """
 
 from collections.abc import Sequence

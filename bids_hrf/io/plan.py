@@ -195,7 +195,7 @@ def _plan_fit(
         0 if runs[0].image.grid.is_volume else runs[0].image.grid.size
     )  # a surface is read at once
     load = 4 * max(scans) * (n_voxels + 2 * whole)
-    results = 4 * n_voxels * (unknowns * (4 if model.cross_validate else 2) + 24 * len(conditions))
+    results = 4 * n_voxels * (unknowns * (4 if model.cross_validate else 2) + 40 * len(conditions))
     matrices = 8 * unknowns * (12 * sum(scans) + 24 * min(unknowns, sum(scans)))
     facts = {
         "space": entities.get("space", "the scanner's"),

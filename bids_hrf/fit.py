@@ -34,6 +34,8 @@ from bids_hrf.settings import ModelSettings, check_options
 from bids_hrf.threads import default_threads
 from bids_hrf.trials.regions import small_clusters
 
+DEVIANCE = ("deviance", "q0")  # the stats that ``with_deviance`` adds
+
 LOGGER = logging.getLogger("bids_hrf")
 
 
@@ -215,7 +217,7 @@ def _remove_isolated(result: HRFResult, coordinates: Array | None, most: int) ->
     for index, name in enumerate(result.conditions):
         small = small_clusters(result.stats["active"][name] == 1, coordinates, most)
         result.curves[index][:, small] = result.sd[index][:, small] = 0
-        for stat in result.stats.keys() - {"deviance", "q0"}:
+        for stat in result.stats.keys() - set(DEVIANCE):
             result.stats[stat][name][small] = (
                 0 if stat in ("active", "height", "heightsd") else np.nan
             )

@@ -139,6 +139,10 @@ class Selection(Settings):
         choices=("session", "run", "subject"),
     )
 
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """Return the sessions, tasks and runs asked for, by their key in file names."""
+        return {"ses": self.session_label, "task": self.task_id, "run": self.run_id}
+
 
 @dataclass(frozen=True, kw_only=True)
 class InputSettings(Settings):

@@ -16,12 +16,9 @@ from bids_hrf.workflows.participant import Job
 def replaced(jobs: Sequence[Job]) -> Iterator[Note]:
     """Name the stored fits that fits of fewer or other runs are about to replace."""
     for job in jobs:
-        for old in stored_fits(job.output_dir, job.fit.entities["sub"])[0]:
-            lost = set(old.record["Acquisitions"]) - set(job.fit.acquisitions)
-            if old.prefix == job.fit.prefix and lost:
-                yield Note(
-                    f"{old.prefix} replaces an earlier fit that held {name_some(sorted(lost))}."
-                )
+        old = job.stored()
+        if old and (lost := set(old.record["Acquisitions"]) - set(job.fit.acquisitions)):
+            yield Note(f"{old.prefix} replaces an earlier fit that held {name_some(sorted(lost))}.")
 
 
 def leftovers(jobs: Sequence[Job], subjects: Sequence[str]) -> Iterator[Note]:

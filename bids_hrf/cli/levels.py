@@ -16,7 +16,7 @@ from bids_hrf.errors import InputError, NothingToProcessError, UsageError
 from bids_hrf.group.cohort import find_cohorts
 from bids_hrf.io import derivatives, names
 from bids_hrf.io.plan import Plan, check_image_flags, make_plan
-from bids_hrf.io.stored import stored_fits
+from bids_hrf.io.stored import stored_fit, stored_fits
 from bids_hrf.notes import name_some
 from bids_hrf.settings import (
     Analysis,
@@ -92,11 +92,8 @@ def _run_fits(jobs: list[Job], runner: Runner, summary: Summary) -> None:
     by_name = {job.fit.name: job for job in jobs}
 
     def done(name: str, how: str = "done") -> None:
-        job = by_name[name]
-        stored = stored_fits(job.output_dir, job.fit.entities["sub"])[0]
-        summary.finished(
-            next(fit for fit in stored if fit.prefix == job.fit.prefix), len(jobs), how
-        )
+        if fit := by_name[name].stored():
+            summary.finished(fit, len(jobs), how)
 
     pending = []
     for job in jobs:
@@ -164,11 +161,12 @@ def group(options: dict[str, Any], command: str) -> int:
         print_cohorts(cohorts, problems, GroupSettings.pick(options).assume_aligned)
         return summary.exit_code(True)
     summary.announce()
-    titles = {branch_name(cohort): cohort.prefix for cohort in cohorts}
+    by_name = {branch_name(cohort): cohort for cohort in cohorts}
+    titles = {name: cohort.prefix for name, cohort in by_name.items()}
 
     def done(name: str) -> None:
-        stored = stored_fits(output_dir, None)[0]
-        summary.finished(next(fit for fit in stored if fit.prefix == titles[name]), len(titles))
+        if fit := stored_fit(output_dir, by_name[name].entities):
+            summary.finished(fit, len(titles))
 
     with runner.holding():
         _record(runner.run(workflow, titles, done, resources), titles, summary)

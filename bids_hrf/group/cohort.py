@@ -9,7 +9,7 @@ from typing import Any
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.io import derivatives
 from bids_hrf.io.discovery import OWN_SPACES, in_space
-from bids_hrf.io.entities import Entities, prefix_of, without
+from bids_hrf.io.entities import Entities, has_label, prefix_of, without
 from bids_hrf.io.index import chosen_subjects, subjects_in
 from bids_hrf.io.plan import POOLED
 from bids_hrf.io.stored import StoredFit, stored_fits
@@ -94,16 +94,11 @@ def find_cohorts(output_dir: Path, selection: Selection) -> tuple[list[Cohort], 
 
 
 def _selected(entities: Entities, selection: Selection) -> bool:
-    wanted = {"ses": selection.session_label, "task": selection.task_id, "run": selection.run_id}
     if selection.space and not in_space(entities, selection.space):
         return False
-
-    def plain(key: str, label: str) -> str:
-        return label.removeprefix(f"{key}-").lstrip("0" if key == "run" else "")
-
     return all(
-        not labels or plain(key, entities.get(key, "?")) in (plain(key, label) for label in labels)
-        for key, labels in wanted.items()
+        not labels or any(has_label(entities, key, label) for label in labels)
+        for key, labels in selection.labels().items()
     )
 
 

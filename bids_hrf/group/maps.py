@@ -11,7 +11,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.covariates import Covariate
-from bids_hrf.inference.activation import SUMMARY_MODES, TESTED_MODES
+from bids_hrf.inference.activation import TESTED_MODES
 from bids_hrf.inference.group import Moments, group_test
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.inference.tails import fdr_discoveries
@@ -24,6 +24,7 @@ from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import GroupSettings, ModelSettings
 
 STRONGEST = 20
+_CLEAR_Z = 3.09
 
 SubjectCurves = dict[tuple[str, str], Array]
 
@@ -31,9 +32,8 @@ SubjectCurves = dict[tuple[str, str], Array]
 def strongest_voxels(z: Array, direction: Array) -> Array:
     """Return the voxels with the highest z that share the commoner sign, so that none cancels."""
     ranked = np.argsort(-z)[: min(2 * STRONGEST, np.isfinite(z).sum())]
-    ranked = (
-        ranked[z[ranked] >= min(z[ranked].max(initial=0), 3.09)] if (z > 3.09).any() else ranked
-    )
+    if (z > _CLEAR_Z).any():
+        ranked = ranked[z[ranked] >= _CLEAR_Z]
     sign = np.sign(np.nansum(np.sign(direction[ranked]) * np.abs(z[ranked]))) or 1
     return ranked[~(direction[ranked] * sign < 0)][:STRONGEST]
 
@@ -67,7 +67,9 @@ class GroupMaps:
         text = f"{name_some(odd)} are on another grid, and were resampled (nearest neighbour)."
         self.notes = [Note(text)] if odd else []
         self.layout = Layout(grids[common], np.arange(grids[common].size))
-        background = self._moments(lambda fit: fit.read(names.MEAN), 1)
+        background = Moments((1, grids[common].size))
+        for label in cohort.subjects:
+            background.add(self._of_subject(label, lambda fit: fit.read(names.MEAN), 1))
         inside = background.count[0] > 0
         if mask:
             values, resampled = read_onto(Path(mask), grids[common])
@@ -101,26 +103,21 @@ class GroupMaps:
             moments.add(part)
         return moments.mean
 
-    def _moments(self, read: Callable[[StoredFit], Array | None], size: int) -> Moments:
-        moments = Moments((size, len(self.layout.places)))
-        for label in self.cohort.subjects:
-            moments.add(self._of_subject(label, read, size))
-        return moments
-
     def _summaries(self, weights: dict[str, float]) -> Array:
         """Return (subjects x voxels x modes) of a condition or difference, scaled to test."""
 
         def read(fit: StoredFit) -> Array | None:
             if not weights.keys() <= set(fit.conditions):
                 return None
-            return np.sum([weight * fit.summary(name) for name, weight in weights.items()], axis=0)
+            parts = [weight * fit.summary(name)[:TESTED_MODES] for name, weight in weights.items()]
+            return np.sum(parts, axis=0)
 
-        typical = np.full((len(self.cohort.subjects), SUMMARY_MODES), np.nan)
+        typical = np.full((len(self.cohort.subjects), TESTED_MODES), np.nan)
         values = np.empty((*typical.shape, len(self.layout.places)), np.float32)
         for index, (label, fits) in enumerate(self.cohort.subjects.items()):
-            values[index] = self._of_subject(label, read, SUMMARY_MODES)
+            values[index] = self._of_subject(label, read, TESTED_MODES)
             for fit in (fit for fit in fits if weights.keys() <= set(fit.conditions)):
-                own = np.array(fit.record["SummaryVariance"], float)
+                own = np.array(fit.record["SummaryVariance"], float)[:, :TESTED_MODES]
                 typical[index] = np.fmin(
                     typical[index], own[[fit.conditions.index(n) for n in weights]].sum(0)
                 )

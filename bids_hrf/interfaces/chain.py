@@ -11,7 +11,7 @@ from nipype.interfaces.base import Directory, File, InputMultiObject, traits
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError, UsageError
 from bids_hrf.estimators.problem import Problem
-from bids_hrf.fit import fit_series
+from bids_hrf.fit import DEVIANCE, fit_series
 from bids_hrf.interfaces.base import Stage, StageInputs, with_settings
 from bids_hrf.io.confounds import read_confounds
 from bids_hrf.io.discovery import sidecars_of
@@ -26,7 +26,6 @@ from bids_hrf.model.noise import NoiseFit
 from bids_hrf.result import HRFResult
 from bids_hrf.settings import InputSettings, ModelSettings
 
-DEVIANCE = ("deviance", "q0")  # found in the estimators' pass over the data, written by DevianceMap
 _FIT = "fit.pickle"
 _OF_DESIGN = (
     "hrf_step",

@@ -9,9 +9,9 @@ from nipype.interfaces.base import Directory, File, traits
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
-from bids_hrf.fit import with_deviance
+from bids_hrf.fit import DEVIANCE, with_deviance
 from bids_hrf.interfaces.base import StageOutputs, products
-from bids_hrf.interfaces.chain import DEVIANCE, ChainedStage, FitInputs, ModelInputs
+from bids_hrf.interfaces.chain import ChainedStage, FitInputs, ModelInputs
 from bids_hrf.io.maps import MapWriter
 from bids_hrf.io.tables import read_table
 
@@ -39,6 +39,7 @@ class _Estimate(ChainedStage):
     def produce(self) -> dict[str, Any]:
         result, loaded, labels = self.fit(), self.runs(), self.labels()
         writer = MapWriter(loaded.layout, self.folder, labels)
+        # The deviance is found in the same pass over the data, but DevianceMap writes it.
         own = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
         writer.add_result(
             replace(result, stats=own), loaded.units, [run.files.source for run in loaded.runs]

@@ -20,6 +20,7 @@ from filelock import FileLock
 from bids_hrf._version import FORMAT_VERSION, __version__
 from bids_hrf.errors import InputError, OutputError, UsageError
 from bids_hrf.io import names
+from bids_hrf.io.entities import prefix_of
 from bids_hrf.io.maps import write_json
 from bids_hrf.io.text import read_json
 
@@ -157,6 +158,11 @@ def folder_of(output_dir: Path, entities: Mapping[str, str]) -> Path:
     return output_dir / f"sub-{entities['sub']}" / session / "func"
 
 
+def record_path(output_dir: Path, entities: Mapping[str, str]) -> Path:
+    """Return where the record of the fit with these entities is, or will be."""
+    return folder_of(output_dir, entities) / f"{prefix_of(entities)}_{names.RECORD}"
+
+
 def records(output_dir: Path, subject: str | None) -> dict[Path, dict[str, Any]]:
     """Return the records of a subject, or of the group, finished or not."""
     top = output_dir / (f"sub-{subject}" if subject else names.GROUP)
@@ -187,8 +193,8 @@ def commit(
     other result made from one of the same runs is removed first, as are the report and the
     group's results that drew on it.
     """
-    folder = folder_of(output_dir, record["Entities"])
-    path = folder / f"{record['Prefix']}_{names.RECORD}"
+    path = record_path(output_dir, record["Entities"])
+    folder = path.parent
     draft = folder / f".draft-{fingerprint(record['Prefix'])}"
     with writing(folder):
         try:

@@ -44,6 +44,15 @@ def comparable(entities: Mapping[str, str]) -> frozenset[tuple[str, str]]:
     )
 
 
+def has_label(entities: Mapping[str, str], key: str, label: str) -> bool:
+    """Return whether an entity has a label as users type it.
+
+    >>> has_label({"run": "01"}, "run", "run-1")
+    True
+    """
+    return comparable({key: label.removeprefix(f"{key}-")}) <= comparable(entities)
+
+
 class Folders:
     """Looks files up by their entities, and lists each folder only once."""
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from bids_hrf.errors import InputError, NoEventsError, UsageError
 from bids_hrf.estimators.problem import KEPT_VALUES
 from bids_hrf.io.discovery import Found, acquisition, find_anatomy, find_runs
-from bids_hrf.io.entities import Entities, comparable, prefix_of, without
+from bids_hrf.io.entities import Entities, comparable, has_label, prefix_of, without
 from bids_hrf.io.grids import open_image
 from bids_hrf.io.masks import analysis_mask
 from bids_hrf.io.regions import read_regions
@@ -103,14 +103,9 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
 
 
 def _unmatched(selection: Selection, runs: list[RunFiles]) -> Iterator[Note]:
-    seen = set[tuple[str, str]]().union(*(comparable(run.entities) for run in runs))
-    for key, labels in (
-        ("ses", selection.session_label),
-        ("task", selection.task_id),
-        ("run", selection.run_id),
-    ):
+    for key, labels in selection.labels().items():
         for label in labels:
-            if not comparable({key: label.removeprefix(f"{key}-")}) <= seen:
+            if not any(has_label(run.entities, key, label) for run in runs):
                 yield Note(
                     f"No selected run has {key}-{label.removeprefix(f'{key}-')}. Check the "
                     "spelling."

@@ -1,5 +1,6 @@
 """Turn an output folder back into result objects."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -161,6 +162,15 @@ class StoredFit:
     def summary(self, condition: str) -> Array:
         """Return a participant's unshrunken coefficients (modes x voxels)."""
         return self.read(names.summary(self.label(condition)))
+
+
+def stored_fit(output_dir: Path, entities: Mapping[str, str]) -> StoredFit | None:
+    """Return the fit with exactly these entities, if it is finished."""
+    try:
+        record = read_json(derivatives.record_path(output_dir, entities))
+    except InputError:
+        return None
+    return StoredFit(output_dir, record) if derivatives.is_finished(output_dir, record) else None
 
 
 def stored_fits(output_dir: Path, subject: str | None) -> tuple[list[StoredFit], list[Path]]:

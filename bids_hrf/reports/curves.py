@@ -9,10 +9,8 @@ from matplotlib.figure import Figure
 
 from bids_hrf.arrays import Array
 from bids_hrf.model.priors import canonical_hrf
-from bids_hrf.reports.style import COLOURS, GREY, panels, short, styled
+from bids_hrf.reports.style import COLOURS, GREY, PERCENT, panels, short, styled
 from bids_hrf.result import HRFResult
-
-PERCENT = "% signal change"
 
 
 def _band(axes: Any, lags: Array, curve: Array, error: Array, colour: str, label: str) -> None:

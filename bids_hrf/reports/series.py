@@ -7,8 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bids_hrf.model.events import sorted_conditions
-from bids_hrf.reports.curves import PERCENT
-from bids_hrf.reports.style import COLOURS, GREY, panels, short, styled
+from bids_hrf.reports.style import COLOURS, GREY, PERCENT, panels, short, styled
 
 _NAMED_ROWS = 30
 

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colours, which colour-blind readers can tell apart; brown replaces yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
 GREY = "#767676"
+PERCENT = "% signal change"
 WIDTH = 10.0  # inches
 _STYLE = {
     "font.size": 9,
@@ -63,7 +64,7 @@ def short(name: object, width: int = 30) -> str:
 
 def unit_of(units: str) -> str:
     """Return the short form of a fit's units."""
-    return "% signal change" if units.startswith("percent") else "arbitrary units"
+    return PERCENT if units.startswith("percent") else "arbitrary units"
 
 
 def data_uri(figure: Figure, dpi: int = 100) -> str:

@@ -12,6 +12,7 @@ from bids_hrf.interfaces import WriteDerivatives, WriteReport
 from bids_hrf.io import derivatives, names
 from bids_hrf.io.plan import FitPlan, Plan, make_plan
 from bids_hrf.io.regions import names_file
+from bids_hrf.io.stored import StoredFit, stored_fit
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.settings import Analysis, Selection
 from bids_hrf.workflows.hrf import init_hrf_wf
@@ -62,13 +63,14 @@ class Job:
     planned: dict[str, str]
     command: str = ""
 
+    def stored(self) -> StoredFit | None:
+        """Return the finished fit of this name in the folder, whatever it was made from."""
+        return stored_fit(self.output_dir, self.fit.entities)
+
     def is_finished(self) -> bool:
         """Return whether the folder holds this very fit: the same input, settings and version."""
-        return any(
-            record.get("Fingerprint") == self.planned[self.fit.prefix]
-            and derivatives.is_finished(self.output_dir, record)
-            for record in derivatives.records(self.output_dir, self.fit.entities["sub"]).values()
-        )
+        old = self.stored()
+        return old is not None and old.record.get("Fingerprint") == self.planned[self.fit.prefix]
 
 
 def prepare_jobs(plan: Plan, output_dir: Path, command: str = "") -> list[Job]:

@@ -90,7 +90,7 @@ def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
     }
     shown = [name for name in labels if table[name].notna().any()] or ["magnitude"]
     names = sorted_conditions(table["trial_type"])
-    figure, axes = panels(len(shown), 1, 1.3 if len(shown) > 1 else 2, sharex=True)
+    figure, axes = panels(len(shown), 1, 1.6 if len(shown) > 1 else 2, sharex=True)
     for panel, measure in zip(axes, shown, strict=True):
         time = _joined_time(table, panel, "onset", "run_index")
         odd = (table["outlier"] == 1) & (measure != "magnitude")

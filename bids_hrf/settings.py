@@ -20,7 +20,10 @@ USUAL_PEAK = 5.0
 
 @dataclass(frozen=True)
 class Option:
-    """How a setting is described and checked. ``unset`` says what an empty default means."""
+    """How a setting is described and checked. ``unset`` says what an empty default means.
+
+    A ``bare`` setting takes several values, but keeps a single one as it is.
+    """
 
     help: str
     kind: type = str
@@ -31,6 +34,7 @@ class Option:
     unset: str | None = None
     above: float | None = None
     below: float | None = None
+    bare: bool = False
 
     def check(self, name: str, value: Any) -> Any:
         """Return one value as ``kind``, or raise ``UsageError``."""
@@ -57,7 +61,7 @@ def flag_of(name: str) -> str:
 
 def _option(default: Any, help: str, **details: Any) -> Any:
     details.setdefault("kind", type(default) if isinstance(default, bool | int | float) else str)
-    option = Option(help, many=isinstance(default, tuple), **details)
+    option = Option(help, many=isinstance(default, tuple) or "bare" in details, **details)
     return field(default=default, metadata={"option": option})
 
 
@@ -75,6 +79,8 @@ class Settings:
             if option.many:
                 items = [value] if isinstance(value, str | int | Path) else value or ()
                 value = tuple(dict.fromkeys(option.check(name, item) for item in items))
+                if option.bare and len(value) < 2:
+                    value = value[0] if value else getattr(type(self), name)
             elif value is not None or option.unset is None:
                 value = option.check(name, value)
             object.__setattr__(self, name, value)
@@ -167,12 +173,44 @@ class InputSettings(Settings):
     scaling: str = _choice(
         "scale each voxel to percent of its mean in the run, or keep the units", "percent", "none"
     )
-    condition_column: str = _option(
-        "trial_type", "events column that names the conditions", metavar="COLUMN"
+    condition_column: str | tuple[str, ...] = _option(
+        "trial_type",
+        "events column that names the conditions; of several, each combination is a condition",
+        metavar="COLUMN",
+        bare=True,
     )
     conditions: tuple[str, ...] = _option(
         (), "conditions to model; other events are left out", metavar="NAME", unset="all"
     )
+    modulators: tuple[str, ...] = _option(
+        (),
+        "events columns of numbers; each gives every condition a curve of its change for one unit",
+        metavar="COLUMN",
+        unset="none",
+    )
+    pool_tasks: str | None = _option(
+        None, "fit the selected tasks together, as this task", metavar="NAME", unset="each apart"
+    )
+    model: Path | None = _option(
+        None,
+        "BIDS Stats Models file that gives events, confounds, contrasts and the group's design",
+        kind=Path,
+        metavar="FILE",
+        unset="none",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pool_tasks is not None:
+            object.__setattr__(self, "pool_tasks", label := self.pool_tasks.removeprefix("task-"))
+            if not (label.isascii() and label.isalnum()):
+                raise UsageError(f"--pool-tasks needs a name of letters and digits, not {label!r}.")
+
+    @property
+    def condition_columns(self) -> tuple[str, ...]:
+        """The columns that name the conditions, be they one or several."""
+        columns = self.condition_column
+        return (columns,) if isinstance(columns, str) else columns
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -69,9 +69,9 @@ def order_regions(fit: HRFResult, titles: Sequence[str], residuals: Array) -> pd
 
     ``residuals`` (scans x regions) tell how far the regions share their noise.
     """
-    one, parts = _one_fit(fit), []
+    one, parts, runs = _one_fit(fit), [], fit.source().design.runs
     unit = residuals / (np.linalg.norm(residuals, axis=0) + 1e-300)
-    events = np.concatenate([run.events.condition for run in fit.source().design.runs])
+    events = np.concatenate([own.condition for run in runs for own in (run.events, run.weighted)])
     for name in fit.conditions:
         if len(pairs := clearest_pairs(fit.stats["z"][name])):
             shared = np.minimum((unit[:, pairs[:, 0]] * unit[:, pairs[:, 1]]).sum(axis=0), 0.95)

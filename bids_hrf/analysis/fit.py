@@ -1,7 +1,7 @@
 """Fit curves to plain arrays: noise, tests, curves, shape and checks, in that order."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
@@ -26,6 +26,7 @@ from bids_hrf.model.design import Design, build_design
 from bids_hrf.model.diagnostics import design_notes, window_notes
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.learned_prior import LearnedPrior
+from bids_hrf.model.modulators import modulate
 from bids_hrf.model.noise import NoiseModel
 from bids_hrf.model.noise_fit import estimate_noise
 from bids_hrf.model.series import Series
@@ -47,6 +48,7 @@ def fit_hrf(
     scan_times: Any,
     confounds: Any = None,
     *,
+    modulators: Sequence[str] = (),
     slice_times: Any = None,
     coordinates: Any = None,
     noise_model: NoiseModel | None = None,
@@ -67,6 +69,9 @@ def fit_hrf(
         When each volume was sampled, in seconds on the clock of the onsets.
     confounds
         (scans x columns) for each run.
+    modulators
+        Columns of the events. Each gives every condition a further curve, ``condition:column``:
+        the change of its response for one unit of the column.
     slice_times
         Seconds after its scan time at which each voxel was sampled.
     coordinates
@@ -86,7 +91,8 @@ def fit_hrf(
     """
     check_options(options, ModelSettings)
     settings = ModelSettings(**options)
-    design = build_design(events, scan_times, confounds, settings)
+    weighted, notes = modulate(events, modulators)
+    design = build_design(events, scan_times, confounds, settings, weighted=weighted)
     result = fit_series(
         Series.from_arrays(data, slice_times, coordinates),
         design,
@@ -96,6 +102,7 @@ def fit_hrf(
         curves_only=curves_only,
         threads=threads or default_threads(),
     )
+    result = replace(result, notes=(*notes, *result.notes))
     for note in result.notes:
         LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", note.text)
     return result
@@ -183,6 +190,9 @@ def _estimate(
             posterior, size = solve(block), (len(block.total), len(design.conditions), -1)
             curves = design.grid.padded(posterior.mean.reshape(size).astype(problem.series.dtype))
             sd = np.sqrt(posterior.variance).astype(curves.dtype).reshape(size)
+            if design.scales:
+                curves /= design.each_scale[:, None]
+                sd /= design.each_scale[:, None]
             maps = {"noisevar": posterior.noise_variance, **posterior.maps}
             maps["autocorr"] = np.full(size[0], system.noise.autocorrelation)
             stats = dict(posterior.stats)

@@ -14,6 +14,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.methods import DEFAULT, METHODS
 from bids_hrf.model.contrasts import omnibus_name
+from bids_hrf.model.design import Design
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
 from bids_hrf.settings import ModelSettings
@@ -94,24 +95,26 @@ def analyse_regions(
     residuals = np.vstack([run.cleaned(data - fitted) for run, data, fitted in runs])
     if len(ordering := order_regions(fit, titles, residuals)):
         tables["ordering"] = ordering
-    most = max(len(run.events.onset) for run in problem.design.runs)
+    design = problem.design.unweighted()
+    most = max(len(run.events.onset) for run in design.runs)
+    single_trials &= all(len(run.events.onset) for run in design.runs)
     if not single_trials or most > MAX_TRIALS:
         text = f"A run has {most:,} trials; single trials are fitted for at most {MAX_TRIALS:,}."
         return RegionAnalysis(titles, fit, [], tables, (Note(text),) if single_trials else ())
-    windows, notes = trial_windows(problem.design, trial_window)
-    extras = other_columns(problem.design, events)
-    predictors = event_predictors(problem.design, extras)
+    windows, notes = trial_windows(design, trial_window)
+    extras = other_columns(design, events)
+    predictors = event_predictors(design, extras)
 
     def fit_trials(region: int) -> tuple[Magnitudes, TrialFits | None]:
         responses = [run[:, region] for run in predicted]
         gaussians = _gaussians(problem, members[region], responses, windows) if windows else None
-        return _magnitudes(fit, region, predictors), gaussians
+        return _magnitudes(fit, design, region, predictors), gaussians
 
     found = dict(
         zip(titles, map_threads(fit_trials, range(len(titles)), problem.threads), strict=True)
     )
-    trials = [trial_table(problem.design, run, found, windows, e) for run, e in enumerate(extras)]
-    tables |= trial_statistics(problem.design, trials, extras, found)
+    trials = [trial_table(design, run, found, windows, e) for run, e in enumerate(extras)]
+    tables |= trial_statistics(design, trials, extras, found)
     return RegionAnalysis(titles, fit, trials, tables, (*notes, *trial_notes(tables)))
 
 
@@ -147,7 +150,8 @@ def _fit_means(result: HRFResult, members: list[Array]) -> HRFResult:
 def _predictions(fit: HRFResult) -> list[Array]:
     """Return each run's fitted responses (scans x regions)."""
     problem = fit.source()
-    unknowns = np.nan_to_num(fit.curves[:, problem.design.grid.free]).reshape(-1, fit.sd.shape[2])
+    curves = fit.curves[:, problem.design.grid.free] * problem.design.each_scale[:, None, None]
+    unknowns = np.nan_to_num(curves).reshape(-1, fit.sd.shape[2])
     runs = [np.empty(run.shape) for run in problem.series.runs]
     for level in np.unique(problem.series.slices):
         regions = np.flatnonzero(problem.series.slices == level)
@@ -207,20 +211,24 @@ def _gaussians(
     )
 
 
-def _magnitudes(fit: HRFResult, region: int, predictors: dict[str, Array]) -> Magnitudes:
+def _magnitudes(
+    fit: HRFResult, design: Design, region: int, predictors: dict[str, Array]
+) -> Magnitudes:
     """Fit magnitudes under each condition's curve, scaled to a height of 1.
 
     A condition without a clear response has no shape of its own, and takes the region's.
     """
     problem = fit.source().take(np.array([region]))
-    curves = np.nan_to_num(fit.curves[:, problem.design.grid.free, region])
+    curves = np.nan_to_num(
+        [fit.curve(name)[design.grid.free, region] for name in design.conditions]
+    )
     if not curves.any():  # ecm can find no response at all
-        absent = [np.full(len(run.events.onset), np.nan) for run in problem.design.runs]
+        absent = [np.full(len(run.events.onset), np.nan) for run in design.runs]
         return Magnitudes(absent, absent, np.nan * curves[:, 0], np.nan * curves[:, 0])
-    clear = np.array([fit.stats["z"][name][region] > CLEAR_Z for name in fit.conditions])
+    clear = np.array([fit.stats["z"][name][region] > CLEAR_Z for name in design.conditions])
     shared = np.linalg.svd(curves, full_matrices=False)[2][0]
     shapes = np.where((clear & curves.any(axis=1))[:, None], curves, shared)
     shapes /= np.take_along_axis(shapes, np.abs(shapes).argmax(axis=1, keepdims=True), axis=1)
     series = [run[:, 0] for run in problem.series.runs]
     delays = problem.series.delays[problem.series.slices[0]]
-    return trial_magnitudes(series, problem.design, shapes, problem.noise, delays, predictors)
+    return trial_magnitudes(series, design, shapes, problem.noise, delays, predictors)

@@ -29,7 +29,7 @@ def idle_flags(options: Mapping[str, Any], cohorts: Sequence[Cohort]) -> Iterato
     asked = Analysis.pick(options).values()
     idle = [name for name in asked if name in options and asked[name] != fitted.get(name)]
     idle += ["bids_filter_file"] * ("bids_filter_file" in options)
-    if flags := [flag_of(name) for name in idle if name not in (*OF_MODEL, "mask")]:
+    if flags := [flag_of(name) for name in idle if name not in (*OF_MODEL, "mask", "model")]:
         yield Note(
             f"{', '.join(flags)}: no effect at the group level, which combines the participants' "
             "results as they are. Repeat the participant level to change those."

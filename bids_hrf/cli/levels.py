@@ -22,6 +22,7 @@ from bids_hrf.derivatives.records import check_present, outdated, own_report
 from bids_hrf.errors import InputError, NothingToProcessError, UsageError
 from bids_hrf.group.cohort import Cohort, find_cohorts
 from bids_hrf.group.memory import memory_of
+from bids_hrf.group.questions import questions_of
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import (
     Analysis,
@@ -30,6 +31,7 @@ from bids_hrf.settings import (
     RunSettings,
     Selection,
 )
+from bids_hrf.statsmodel.options import for_group, with_model
 from bids_hrf.workflows.group import branch_name, group_report_node, init_group_wf, wanted_groups
 from bids_hrf.workflows.nodes import REPORT_GB, make_workflow
 from bids_hrf.workflows.participant import Job, init_fits_wf, prepare_jobs, report_node
@@ -40,6 +42,7 @@ _CLUSTER_BATCH = 200
 
 def participant(options: dict[str, Any], command: str) -> int:
     """Run the participant level, and return the exit code."""
+    options = with_model(options)
     running, output_dir = RunSettings.pick(options), options["output_dir"].absolute()
     analysis = Analysis.pick(options)
     plan = make_plan(options["bids_dir"], Selection.pick(options), analysis)
@@ -191,6 +194,7 @@ def group(options: dict[str, Any], command: str) -> int:
     check_image_flags(mask=options.get("mask"))
     if running.work_dir:
         store.check_apart(running.work_dir, "--work-dir", bids_dir, None)
+    flags, options = options, for_group(options)
     selection, group = Selection.pick(options), GroupSettings.pick(options)
     cohorts, problems = find_cohorts(output_dir, selection, bool(group.session_contrast))
     cohorts, resources = _within_memory(cohorts, running, problems)
@@ -208,15 +212,19 @@ def group(options: dict[str, Any], command: str) -> int:
             no_report=True,
             command=command,
             cohorts=cohorts,
-            notes=[*idle_flags(options, cohorts), *other_subjects(bids_dir, cohorts, selection)],
+            notes=[*idle_flags(flags, cohorts), *other_subjects(bids_dir, cohorts, selection)],
             mask=options.get("mask"),
+            model=options.get("model"),
             **{name: options[name] for name in known if name in options},
         )
     except InputError as error:
-        raise UsageError(f"--covariates: {error}") from None
+        raise UsageError(f"{'--covariates' if group.covariates else '--model'}: {error}") from None
     lost = losses(output_dir, wanted_groups(workflow, cohorts), running.no_report)
     if running.dry_run:
-        print_cohorts(cohorts, problems, group.assume_aligned, lost)
+        asked = [
+            questions_of(cohort, bids_dir / "participants.tsv", options)[0] for cohort in cohorts
+        ]
+        print_cohorts(cohorts, asked, problems, group.assume_aligned, lost)
         return summary.exit_code(True)
     summary.say(lost)
     summary.announce()

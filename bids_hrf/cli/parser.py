@@ -1,6 +1,7 @@
 """The parser, generated from the settings."""
 
 import argparse
+import sys
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,7 @@ def help_of(option: Option, default: Any) -> str:
     else:
         shown = (
             " ".join(default)
-            if option.many
+            if isinstance(default, tuple)
             else f"{default:g}"
             if option.kind is float
             else default
@@ -44,9 +45,19 @@ def help_of(option: Option, default: Any) -> str:
     return f"{option.help} (default: {shown})"
 
 
+class _Parser(argparse.ArgumentParser):
+    """Before the level, ``--condition-column`` takes one value, so that BIDS_DIR may follow it."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words, flag = list(sys.argv[1:] if args is None else args), flag_of("condition_column")
+        while flag in words[:-1] and not set(LEVELS) & set(words[: (at := words.index(flag))]):
+            words[at : at + 2] = [f"{flag}={words[at + 1]}"]
+        return super().parse_known_args(words, namespace)
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser. Flags that are not given are absent from its result."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="bids_hrf",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [flags]",
         description="Measure the haemodynamic response in task fMRI instead of assuming it.",
@@ -73,7 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
                     "metavar": option.metavar,
                     "choices": option.choices or None,
                 }
-                details |= {"nargs": "+", "action": "extend"} if option.many else {}
+                details |= {"nargs": "+"} if option.many else {}
+                details |= {"action": "extend"} if option.many and not option.bare else {}
             text = help_of(option, item.default).replace("%", "%%")
             group.add_argument(flag_of(item.name), *option.aliases, help=text, **details)
     return parser

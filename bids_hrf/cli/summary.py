@@ -9,6 +9,8 @@ from bids_hrf.dataset.plan import Plan
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.errors import EXIT_INTERNAL, InputError, NothingToProcessError, OutputError
 from bids_hrf.group.cohort import Cohort
+from bids_hrf.inference.group.questions import Questions
+from bids_hrf.model.contrasts import Contrast
 from bids_hrf.notes import Note, merged, name_some
 
 LOGGER = logging.getLogger("bids_hrf")
@@ -115,17 +117,22 @@ def print_plan(plan: Plan, resources: Resources, losses: Sequence[Note] = ()) ->
 
 def print_cohorts(
     cohorts: Sequence[Cohort],
+    questions: Sequence[Questions],
     problems: Sequence[str],
     assume_aligned: bool,
     losses: Sequence[Note] = (),
 ) -> None:
     """Print what ``--dry-run`` shows at the group level."""
-    for cohort in cohorts:
+    for cohort, asked in zip(cohorts, questions, strict=True):
         print(
             f"{cohort.prefix}\n  subjects:   {len(cohort.subjects)}: "
             f"{name_some(cohort.subjects, 20)}"
         )
         print(f"  conditions: {name_some(cohort.conditions, 20)}")
+        if asked.contrasts:
+            print("  contrasts:  " + "; ".join(str(Contrast(*c)) for c in asked.contrasts.items()))
+        if tests := [*asked.covariates, *asked.sessions]:
+            print(f"  tests:      {name_some(tests, len(tests))}")
         print(f"  maps:       {cohort.why_no_maps(assume_aligned) or 'yes'}")
     _print_lists({"Earlier results": list(map(str, losses)), "Problems": problems})
 

@@ -58,34 +58,130 @@ def _matching(table: Table, pattern: str) -> list[str]:
 
 
 def read_confounds(
-    path: str | Path | None, n_scans: int, wanted: Sequence[str] = ()
+    path: str | Path | None, n_scans: int, wanted: Sequence[str] = (), others: Sequence[Path] = ()
 ) -> tuple[Confounds, list[Note]]:
     """Read the ``wanted`` columns, patterns or groups; by default motion and outliers.
 
-    A table without any column that fMRIPrep writes is used whole.
+    A table without any column that fMRIPrep writes is used whole. What the table lacks is looked
+    for in the ``others``.
     """
-    if path is None or list(wanted) == ["none"]:
-        return Confounds((), np.empty((n_scans, 0))), []
-    path = Path(path)
     notes: list[Note] = []
-    table = _as_numbers(read_table(path, notes=notes, max_rows=MAX_SCANS))
-    if len(table.lines) != n_scans:
-        raise InputError(
-            f"{path} has {len(table.lines)} rows, but the image has {n_scans} volumes. Use the "
-            "confounds of this run, with the same volumes removed from both."
+    if list(wanted) == ["none"]:
+        return Confounds((), np.empty((n_scans, 0))), notes
+    tables = ConfoundTables(Path(path) if path else None, others, n_scans)
+    if others and not wanted:
+        text = "This table is not used; --confounds can name its columns."
+        notes += [Note(text, False, other.name) for other in others]
+    return tables.read(wanted or None, notes), notes
+
+
+class ConfoundTables:
+    """A run's confounds file, and its other tables of series. Each is read when it is needed."""
+
+    def __init__(self, main: Path | None, others: Sequence[Path], n_scans: int) -> None:
+        self.main, self.others, self.n_scans = main, others, n_scans
+        self._tables: dict[Path, Table] = {}
+        self._notes: dict[Path, list[Note]] = {}
+        self._faults: dict[Path, str] = {}
+
+    def _table(self, path: Path) -> Table:
+        if path not in self._tables:
+            notes = self._notes.setdefault(path, [])
+            try:
+                self._tables[path] = _as_numbers(read_table(path, notes=notes, max_rows=MAX_SCANS))
+            except InputError as error:
+                if path == self.main:
+                    raise
+                self._tables[path], self._faults[path] = Table(path, {}, []), f" {error}"
+        return self._tables[path]
+
+    def _checked(self, path: Path, notes: list[Note]) -> Table:
+        table = self._table(path)
+        if len(table.lines) != self.n_scans:
+            raise InputError(
+                f"{path} has {len(table.lines)} rows, but the image has {self.n_scans} volumes. "
+                "Use the confounds of this run, with the same volumes removed from both."
+            )
+        notes += [note for note in self._notes[path] if note not in notes]
+        return table
+
+    def _find(self, pattern: str) -> dict[str, Path]:
+        """Return the table of each column that matches: the main one if it has any."""
+        if self.main and (names := _matching(self._table(self.main), pattern)):
+            return dict.fromkeys(names, self.main)
+        found: dict[str, Path] = {}
+        for path in self.others:
+            for name in _matching(self._table(path), pattern):
+                if found.setdefault(name, path) != path:
+                    raise InputError(
+                        f"Both {found[name]} and {path.name} have the column {name!r}. Rename one."
+                    )
+        return found
+
+    def has(self, pattern: str) -> bool:
+        """Tell whether any table has a column for a name or pattern."""
+        return bool(self._find(pattern))
+
+    def _values(self, columns: dict[str, Path], notes: list[Note]) -> dict[str, Array]:
+        read = {n: _filled(self._checked(path, notes), n, notes) for n, path in columns.items()}
+        return {name: values for name, values in read.items() if values is not None}
+
+    def series(self, patterns: Sequence[str], notes: list[Note]) -> dict[str, Array]:
+        """Return the columns that match, if any do."""
+        return self._values({n: p for own in patterns for n, p in self._find(own).items()}, notes)
+
+    def _chosen(self, wanted: Sequence[str], notes: list[Note]) -> dict[str, Path]:
+        columns: dict[str, Path] = {}
+        for item in wanted:
+            if (
+                item == "acompcor"
+                and self.main
+                and (own := _acompcor(self._table(self.main), notes))
+            ):
+                columns |= dict.fromkeys(own, self.main)
+                continue
+            for pattern in _GROUPS.get(item, (item,)):
+                columns |= (found := self._find(pattern))
+                if not found and item not in _MAY_BE_ABSENT:
+                    raise self._lacking(pattern)
+        return columns
+
+    def _lacking(self, pattern: str) -> InputError:
+        first, *rest = filter(None, (self.main, *self.others))
+        known = (name for path in (*rest, first) for name in self._table(path).columns)
+        also = f", nor has {name_some(path.name for path in rest)}" if rest else ""
+        return InputError(
+            f"{first} has no column for {pattern!r}{also}. Give --confounds some of its columns, "
+            f"such as {name_some(known)}, or of {', '.join(_GROUPS)}."
+            + "".join(self._faults.values())
         )
-    names = _chosen(table, wanted, notes) if wanted else _default(table, notes)
-    if any("compcor" in _key(name) for name in names):  # they were found after this high-pass
-        names += _matching(table, "cosine*")
-    columns = {name: _filled(table, name, notes) for name in dict.fromkeys(names)}
-    used = {name: values for name, values in columns.items() if values is not None}
-    moved = _matching(table, "framewise_displacement")
-    return Confounds(
-        tuple(used),
-        np.array(list(used.values())).reshape(len(used), n_scans).T,
-        any(_key(name).startswith("cosine") for name in used),
-        table.numbers(moved[0]) if moved else None,
-    ), notes
+
+    def read(
+        self,
+        wanted: Sequence[str] | None,
+        notes: list[Note],
+        made: dict[str, Array] | None = None,
+        own_drift: bool = True,
+    ) -> Confounds:
+        """Return the ``wanted`` confounds, or the default ones, and the series that were ``made``.
+
+        Without ``own_drift``, no cosines are added, and none takes the place of the high-pass.
+        """
+        table = self._checked(self.main, notes) if self.main else None
+        columns = self._chosen(wanted or (), notes) if table or self.others else {}
+        if table and wanted is None:
+            columns = dict.fromkeys(_default(table, notes), table.path)
+        if table and own_drift and any("compcor" in _key(name) for name in columns):
+            # They were found after this high-pass.
+            columns |= dict.fromkeys(_matching(table, "cosine*"), table.path)
+        used = self._values(columns, notes) | (made or {})
+        moved = _matching(table, "framewise_displacement") if table else []
+        return Confounds(
+            tuple(used),
+            np.array(list(used.values())).reshape(len(used), self.n_scans).T,
+            own_drift and any(_key(name).startswith("cosine") for name in used),
+            table.numbers(moved[0]) if table and moved else None,
+        )
 
 
 def _as_numbers(table: Table) -> Table:
@@ -117,22 +213,6 @@ def _acompcor(table: Table, notes: list[Note]) -> list[str]:
         )
         notes.append(Note(text, source=table.path.name))
     return combined[:_COMPONENTS]
-
-
-def _chosen(table: Table, wanted: Sequence[str], notes: list[Note]) -> list[str]:
-    names = []
-    for item in wanted:
-        if item == "acompcor" and (combined := _acompcor(table, notes)):
-            names += combined
-            continue
-        for pattern in _GROUPS.get(item, (item,)):
-            names += (found := _matching(table, pattern))
-            if not found and item not in _MAY_BE_ABSENT:
-                raise InputError(
-                    f"{table.path} has no column for {pattern!r}. Give --confounds some of its "
-                    f"columns, such as {name_some(table.columns)}, or of {', '.join(_GROUPS)}."
-                )
-    return names
 
 
 def _default(table: Table, notes: list[Note]) -> list[str]:

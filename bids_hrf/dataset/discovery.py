@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -105,6 +106,22 @@ def _sidecars(folders: Folders, root: Path, bold: Path, entities: Entities) -> t
     return tuple(folders.sidecars(root, ending, entities, loose_words(bold.name)))
 
 
+def _other_tables(
+    folders: Folders, places: list[Path], entities: Entities, confounds: Sequence[Path] = ()
+) -> tuple[Path, ...]:
+    """Return a run's ``*_timeseries.tsv`` beside its ``confounds``, whatever they describe."""
+    return tuple(
+        path
+        for place in dict.fromkeys(places)
+        for path in folders.tables(place)
+        if path not in confounds
+        and not loose_words(path.name)
+        and "task" in (own := entities_of(path.name))
+        and acquisition(own, "recording", "label", "from") <= acquisition(entities)
+        and own.get("space", entities.get("space")) == entities.get("space")
+    )
+
+
 def _add_raw(found: Found, folders: Folders, paths: list[Path]) -> None:
     for path in paths:
         entities = entities_of(path.name)
@@ -114,9 +131,10 @@ def _add_raw(found: Found, folders: Folders, paths: list[Path]) -> None:
             found.problems.append(str(error))
             continue
         sidecars = _sidecars(folders, found.raw, path, entities)
+        tables = _other_tables(folders, [path.parent], entities)
         source = f"bids:raw:{path.relative_to(found.raw).as_posix()}"
         found.runs.append(
-            RunFiles(path, events, sidecars=sidecars, entities=entities, source=source)
+            RunFiles(path, events, None, None, sidecars, None, entities, {}, source, tables)
         )
     if found.runs:
         text = (
@@ -145,6 +163,7 @@ def _add_derived(found: Found, folders: Folders, paths: list[Path], known: list[
         confounds = folders.applying(
             path.parent, _CONFOUNDS, source | entities | {"desc": "confounds"}, words
         )
+        places = [path.parent, found.raw / path.parent.relative_to(derived)]
         masks = folders.applying(path.parent, _MASK, entities | {"desc": "brain"}, words)
         masks = [
             mask for mask in masks if entities_of(mask.name).get("space") == entities.get("space")
@@ -159,6 +178,7 @@ def _add_derived(found: Found, folders: Folders, paths: list[Path], known: list[
                 _sidecars(folders, found.raw, path, source) if found.raw != derived else (),
                 without(entities, "desc"),
                 source=f"bids:preprocessed:{path.relative_to(derived).as_posix()}",
+                tables=_other_tables(folders, places, source | entities, confounds),
             )
         )
 

@@ -1,23 +1,29 @@
 """Read an events file into a clean table, and say what was dropped or repaired."""
 
+import re
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from bids_hrf.arrays import Array
+from bids_hrf.dataset.conditions import conditions_of, offer_columns, plain_cell
 from bids_hrf.dataset.event_times import check_seconds, doubt_durations, doubt_onsets, seconds
 from bids_hrf.dataset.inheritance import table_sidecars
 from bids_hrf.errors import InputError, NoEventsError
-from bids_hrf.formats.cells import MISSING, is_missing
+from bids_hrf.formats.cells import MISSING, is_missing, is_missing_number, is_number
 from bids_hrf.formats.tables import Table, read_table
 from bids_hrf.formats.text import read_optional_json
 from bids_hrf.limits import MAX_EVENTS
 from bids_hrf.model.events import DEFAULT_CONDITION, condition_name
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import InputSettings
+from bids_hrf.statsmodel.instructions import is_wanted, spellings
 
-_MAX_LEVELS = 24  # of a column that is offered as the conditions
+_ROW = ""  # no column of a file has this name
+_OWN = ("onset", "duration", "trial_type")
 
 
 def read_events(
@@ -29,10 +35,41 @@ def read_events(
     """Return the events that can be modelled, and notes on the rest.
 
     The table has ``onset``, ``duration`` and ``trial_type``, then the file's other columns as
-    text. ``run_end`` is when the run ends in seconds, and ``scan_step`` its repetition time.
-    ``NoEventsError`` means that none is left.
+    text; modulators are numbers. ``run_end`` is when the run ends in seconds, and ``scan_step`` its
+    repetition time. ``NoEventsError`` means that none is left.
     """
-    path, settings = Path(path), settings or InputSettings()
+    return _read(Path(path), settings or InputSettings(), run_end, scan_step)[:2]
+
+
+def read_rows(
+    path: Path,
+    wanted: Collection[str],
+    notes: list[Note],
+    run_end: float = np.inf,
+    scan_step: float | None = None,
+) -> pd.DataFrame:
+    """Return every event that has an onset, for a model file that reads the ``wanted`` variables.
+
+    Columns of numbers among those are read as such, and have NaN where they are missing.
+    """
+    events, more, table = _read(path, None, run_end, scan_step)
+    events = events.drop(columns="trial_type").rename(columns={"event_trial_type": "trial_type"})
+    kept = np.isin(np.arange(len(table.lines)), rows := events.pop(_ROW))
+    events = events.rename(columns=(names := spellings(table, wanted)))
+    table = replace(table, columns={names.get(n, n): own for n, own in table.columns.items()})
+    used = [name for name in events.columns[2:] if is_wanted(name, wanted)]
+    for name in used:
+        cells = [cell for cell in events[name] if not is_missing_number(cell)]
+        if all(map(is_number, cells)) and not any(re.match("0[0-9]", cell) for cell in cells):
+            events[name] = _modulator(table, name, kept, more)[rows]
+    notes += more + modulation_notes(table, used)
+    return events
+
+
+def _read(
+    path: Path, settings: InputSettings | None, run_end: float, scan_step: float | None
+) -> tuple[pd.DataFrame, list[Note], Table]:
+    """Without ``settings``, no row is dropped for its condition, and ``_ROW`` numbers them."""
     notes: list[Note] = []
     table = read_table(path, "onset", notes, MAX_EVENTS)
     if not table.lines:
@@ -43,7 +80,8 @@ def read_events(
     duration = np.nan * onset
     if duration_column:
         duration = seconds(table, duration_column, about, scan_step, notes)
-    column, names = _conditions(table, settings.condition_column, notes)
+    raw, settings = settings is None, settings or InputSettings()
+    used, names = ([], _kinds(table)) if raw else conditions_of(table, settings, notes)
 
     def count(rows: Array, what: str, warning: bool = True) -> None:
         if rows.any():
@@ -53,7 +91,7 @@ def read_events(
     count(~kept, "have no onset or no condition, and were dropped")
     if not kept.any():
         raise NoEventsError(
-            f"{path} has no event with both an onset and a condition.{_offer(table)}"
+            f"{path} has no event with both an onset and a condition.{offer_columns(table)}"
         )
     if settings.conditions:
         wanted = np.isin(names, [condition_name(name) for name in settings.conditions])
@@ -79,9 +117,24 @@ def read_events(
         "trial_type": names,
     }
     for name, cells in table.columns.items():
-        if name not in (onset_column, duration_column, column):
-            other = f"event_{name}" if name in columns else name
-            columns[other] = np.array([_other_cell(cell) for cell in cells], object)
+        if name not in (onset_column, duration_column, *used):
+            named = "trial_type" if name == table.find("trial_type") else name
+            other = f"event_{named}" if named in columns else named
+            columns[other] = np.array([plain_cell(cell) for cell in cells], object)
+    for name in settings.modulators:
+        key = f"event_{name}" if name in _OWN else name
+        if found := table.find(name):
+            columns.pop(found if found not in _OWN else key, None)
+            times = {onset_column: onset, duration_column: duration}
+            columns[key] = times[found] if found in times else _modulator(table, found, kept, notes)
+            count(
+                kept & np.isnan(columns[key]),
+                f"have no {name!r}. They stay in their condition, and count as average",
+                warning=False,
+            )
+        else:
+            notes.append(Note(f"There is no column {name!r} to modulate by.", source=path.name))
+    notes += [] if raw else modulation_notes(table, settings.modulators)
     events = pd.DataFrame(columns)
     copies = kept & _copies(events)
     count(copies, "are duplicates, as every row of their condition is repeated, and were dropped")
@@ -91,7 +144,14 @@ def read_events(
         "repeat the onset, duration and condition of another, so their responses add. Remove "
         "them if they are duplicates",
     )
-    return events[kept].reset_index(drop=True), notes
+    events = events.assign(**{_ROW: events.index}) if raw else events
+    return events[kept].reset_index(drop=True), notes, table
+
+
+def _kinds(table: Table) -> Array:
+    """Return what tells events apart in the checks of a table that a model file reads."""
+    cells = table.columns.get(table.find("trial_type") or "", [MISSING] * len(table.lines))
+    return np.array([DEFAULT_CONDITION if is_missing(cell) else cell for cell in cells], object)
 
 
 def _copies(events: pd.DataFrame) -> Array:
@@ -104,33 +164,22 @@ def _copies(events: pd.DataFrame) -> Array:
     return (later & all_repeated & ((~later).groupby(names).transform("sum") > 1)).to_numpy()
 
 
-def _other_cell(cell: str) -> str:
-    """Spell missing values and decimal commas in one way, so that numbers can be regressors."""
-    whole, comma, rest = cell.partition(",")
-    if comma and whole.removeprefix("-").isdigit() and rest.isdigit():
-        return f"{whole}.{rest}"
-    return MISSING if is_missing(cell) else cell
+def _modulator(table: Table, column: str, kept: Array, notes: list[Note]) -> Array:
+    """Return a column as numbers. What it says of events that are left out does not matter."""
+    cells = np.where(kept, table.columns[column], MISSING).tolist()
+    try:
+        return replace(table, columns={column: cells}).numbers(column, notes)
+    except InputError as error:
+        raise InputError(f"{error} For a column of names, use --condition-column.") from None
 
 
-def _conditions(table: Table, wanted: str, notes: list[Note]) -> tuple[str | None, Array]:
-    if column := table.find(wanted):
-        return column, np.array(
-            [condition_name(_other_cell(c)) for c in table.columns[column]], object
-        )
-    if wanted != InputSettings.condition_column:
-        raise InputError(f"{table.path} has no column {wanted!r}.{_offer(table)}")
-    text = f"There is no {wanted} column, so all events are one condition, {DEFAULT_CONDITION!r}."
-    notes.append(Note(text + _offer(table), source=table.path.name))
-    return None, np.full(len(table.lines), DEFAULT_CONDITION, object)
-
-
-def _offer(table: Table) -> str:
-    """Name the columns whose few, repeated values look like conditions."""
-    most = min(_MAX_LEVELS, max(len(table.lines) // 2, 2))
-    names = [
-        name
-        for name, cells in table.columns.items()
-        if name.lower() not in ("onset", "duration") and 1 < len(set(cells) - {MISSING, ""}) <= most
-    ]
-    offer = f"Candidates for --condition-column: {name_some(names, 12)}."
-    return " " + (offer if names else "--condition-column names the column to use.")
+def modulation_notes(table: Table, used: Collection[str]) -> list[Note]:
+    """Warn of a ``modulation`` column that says something, and is not among the ``used``."""
+    cells = set(table.columns.get("modulation", ())) - {"1", "1.0"}
+    if all(map(is_missing, cells)) or "modulation" in map(table.find, used):
+        return []
+    text = (
+        "The column 'modulation' is not used, although nilearn would weight the events by it. "
+        "--modulators modulation gives it curves."
+    )
+    return [Note(text, source=table.path.name)]

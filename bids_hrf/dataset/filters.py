@@ -10,6 +10,7 @@ from bids_hrf.errors import InputError, UsageError
 from bids_hrf.formats.text import read_json
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import Selection
+from bids_hrf.statsmodel.options import SELECTED
 
 _ONLY_DERIVED = (*OF_SPACE, "desc", "setting", "atlas", "seg", "stat")
 _OTHER_DATA = ("t1w", "t2w", "flair", "fmap", "sbref", "roi", "pet", "dwi", "asl")  # of fMRIPrep
@@ -97,6 +98,9 @@ def _query(path: Path, notes: list[Note]) -> dict[str, Any]:
         content = read_json(path, notes)
     except InputError as error:
         raise UsageError(f"--bids-filter-file: {error}") from None
+    if "Nodes" in content:  # a model file, whose other entities the flags have taken
+        asked = content.get("Input") or {}
+        return {key: asked[key] for key in asked if key not in (*SELECTED, "Description")}
     ours = [key for key in content if key.lower() == "bold"]
     if not ours and not any(isinstance(value, dict) for value in content.values()):
         return content

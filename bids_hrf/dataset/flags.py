@@ -4,7 +4,7 @@ One job of an array may rightly lack a session, a run or a condition. So a name 
 runs lack is looked for in the rest of the dataset, and is a typing error only if it is not there.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,10 +12,13 @@ from bids_hrf.dataset.discovery import Found
 from bids_hrf.dataset.entities import Entities, entities_of, has_label
 from bids_hrf.dataset.events import read_events
 from bids_hrf.errors import InputError, UsageError
+from bids_hrf.formats.tables import read_table
 from bids_hrf.model.contrasts import find_contrast, parse_contrasts
 from bids_hrf.model.events import condition_name, sorted_conditions
+from bids_hrf.model.modulators import slope_name
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import Analysis, Selection
+from bids_hrf.statsmodel.file import read_model
 
 _FLAGS = {"ses": "--session-label", "task": "--task-id", "run": "--run-id"}
 _OF_RUNS = ("sub-*/func/", "sub-*/ses-*/func/")
@@ -54,7 +57,10 @@ def check_labels(found: Found, selection: Selection) -> list[Note]:
 def check_conditions(found: Found, analysis: Analysis, fitted: Iterable[str]) -> list[Note]:
     """Refuse a condition that no events of the selected tasks have; name those not ``fitted``."""
     known, contrasts = set(fitted), analysis.model.contrast
-    absent = [name for name in analysis.inputs.conditions if condition_name(name) not in known]
+    asked, flag = analysis.inputs.conditions, "--conditions"
+    if analysis.inputs.model:
+        asked, flag = read_model(analysis.inputs.model).levels, "X of --model"
+    absent = [name for name in asked if condition_name(name) not in known]
 
     def unknown() -> list[str]:
         return [name for name in absent if condition_name(name) not in known]
@@ -65,19 +71,63 @@ def check_conditions(found: Found, analysis: Analysis, fitted: Iterable[str]) ->
             break
         known |= more
     if unknown():
+        columns = " and ".join(analysis.inputs.condition_columns)
         raise UsageError(
-            f"--conditions {name_some(unknown())} matches nothing: no events file of the selected "
-            f"tasks in {found.raw} has it as {analysis.inputs.condition_column}. Check the "
+            f"{flag} {name_some(unknown())} matches nothing: no events file of the selected "
+            f"tasks in {found.raw} has it as {columns}. Check the "
             "spelling, or drop it."
         )
     parse_contrasts(contrasts, sorted_conditions(known))
-    return [Note(f"No selected run has {name_some(absent)} of --conditions.")] if absent else []
+    return [Note(f"No selected run has {name_some(absent)} of {flag}.")] if absent else []
 
 
-def conditions_in(found: Found, analysis: Analysis) -> Iterator[set[str]]:
-    """Yield the conditions of each events file of the selected tasks, whoever it is of."""
+def _events_files(found: Found) -> Iterator[Path]:
+    """Yield each events file of the selected tasks, whoever it is of."""
     tasks = {None, *(run.entities.get("task") for run in found.runs)}
     for path in _files(found, (*_INHERITED, *_OF_RUNS), "*events.tsv"):
         if entities_of(path.name).get("task") in tasks:
-            with suppress(InputError):
-                yield set(read_events(path, analysis.inputs)[0]["trial_type"])
+            yield path
+
+
+def conditions_in(found: Found, analysis: Analysis) -> Iterator[set[str]]:
+    """Yield the curves that each of those files would give."""
+    inputs = analysis.inputs
+    for path in _events_files(found):
+        with suppress(InputError):
+            if inputs.model:
+                from bids_hrf.dataset.modelled import curves_in
+
+                yield curves_in(read_model(inputs.model), path)
+            else:
+                names = set(read_events(path, inputs)[0]["trial_type"])
+                yield names | {slope_name(name, by) for name in names for by in inputs.modulators}
+
+
+def check_modulators(found: Found, columns: Sequence[str]) -> None:
+    """Refuse a column that no events of the selected tasks have."""
+    lacking, known = list(columns), dict[str, None]()
+    for path in _events_files(found):
+        if not lacking:
+            return
+        with suppress(InputError):
+            table = read_table(path, "onset")
+            lacking = [name for name in lacking if not table.find(name)]
+            known |= dict.fromkeys(table.columns)
+    if lacking and known:
+        raise UsageError(
+            f"--modulators {name_some(lacking)} matches nothing: the events files of the selected "
+            f"tasks in {found.raw} have {name_some(known, 20)}. Check the spelling, or drop it."
+        )
+
+
+def check_pooling(found: Found, selection: Selection, name: str | None) -> None:
+    """Refuse to pool tasks where no runs are pooled, or under the name of one that is left out."""
+    if name and selection.fit_level == ("run",):
+        raise UsageError("--pool-tasks contradicts --fit-level run, which pools nothing. Drop one.")
+    left_out = selection.task_id and not any(
+        has_label({"task": name or ""}, "task", label) for label in selection.task_id
+    )
+    if name and left_out and any(_files(found, _OF_RUNS, f"*_task-{name}_*")):
+        raise UsageError(
+            f"--pool-tasks {name} is the name of another task in {found.raw}. Choose a new one."
+        )

@@ -35,6 +35,7 @@ class Folders:
 
     def __init__(self, notes: list[Note] | None = None) -> None:
         self._listed: dict[tuple[Path, str], list[tuple[Path, Key]]] = {}
+        self._tables: dict[Path, list[Path]] = {}
         self._notes = [] if notes is None else notes
 
     def applying(
@@ -56,6 +57,13 @@ class Folders:
                 text = "This name is not valid BIDS, so the file is ignored."
                 self._notes.append(Note(text, source=path.name))
         return [path for _, path in sorted(found)]
+
+    def tables(self, folder: Path) -> list[Path]:
+        """Return a folder's tables of time series."""
+        if folder not in self._tables:
+            names = filter(re.compile(r"sub-.*_timeseries\.tsv").fullmatch, names_in(folder))
+            self._tables[folder] = [folder / name for name in names]
+        return self._tables[folder]
 
     def inherited(
         self, root: Path, ending: str, entities: Mapping[str, str], words: Set[str] = frozenset()

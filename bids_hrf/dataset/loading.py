@@ -11,7 +11,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.dataset.copies import find_copies
 from bids_hrf.dataset.masks import analysis_mask, lacking_notes
 from bids_hrf.dataset.reading import ReadRun, read_run
-from bids_hrf.dataset.runs import Run
+from bids_hrf.dataset.runs import Run, weighted_events
 from bids_hrf.dataset.voxels import blocks
 from bids_hrf.errors import InputError
 from bids_hrf.formats.bundles import load_bundle, save_bundle
@@ -101,7 +101,7 @@ def load_runs(
         notes.append(Note(text + "kept."))
     read = _without_copies(read, notes)
     usable = _common(read)
-    notes += _voxel_notes(read, usable)
+    notes += _voxel_notes(read, usable) + weighted_events([item.run for item in read])[1]
     for item in () if usable.all() else read:
         _keep_rows(item.file, np.flatnonzero(usable))
     loaded = LoadedRuns(

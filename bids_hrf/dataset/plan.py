@@ -1,6 +1,7 @@
 """Check every selected run before any heavy work, and group the runs into fits."""
 
 import hashlib
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,22 +10,29 @@ import numpy as np
 
 from bids_hrf.dataset import memory
 from bids_hrf.dataset.discovery import Found, acquisition, find_anatomy, find_runs
-from bids_hrf.dataset.entities import Entities, comparable, prefix_of, without
-from bids_hrf.dataset.flags import check_conditions, check_labels, conditions_in
+from bids_hrf.dataset.entities import Entities, prefix_of
+from bids_hrf.dataset.flags import (
+    check_conditions,
+    check_labels,
+    check_modulators,
+    check_pooling,
+    conditions_in,
+)
 from bids_hrf.dataset.masks import analysis_mask
-from bids_hrf.dataset.pools import POOLED, pools_of
-from bids_hrf.dataset.runs import Run, RunFiles, check_run
+from bids_hrf.dataset.pools import pool_key, pools_of
+from bids_hrf.dataset.runs import Run, RunFiles, check_run, weighted_events
 from bids_hrf.errors import InputError, NoEventsError, UsageError
 from bids_hrf.formats.grids import open_image
 from bids_hrf.formats.labels import read_regions
 from bids_hrf.formats.surfaces import OtherHemisphereError
 from bids_hrf.model.contrasts import find_contrast, is_pair, parse_contrasts
-from bids_hrf.model.design import MIN_DOF, check_size, repetition_time
+from bids_hrf.model.design import MIN_DOF, check_method, check_size, repetition_time
 from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import Analysis, ModelSettings, Selection
+from bids_hrf.statsmodel.file import read_model
 
 
 @dataclass(frozen=True)
@@ -94,9 +102,16 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     found = find_runs(bids_dir, selection)
     plan = Plan(found, selection, analysis, problems=list(found.problems), notes=list(found.notes))
     plan.notes += check_labels(found, selection)
+    check_pooling(found, selection, analysis.inputs.pool_tasks)
+    check_method(analysis.model.method, analysis.inputs.modulators)
+    check_modulators(found, analysis.inputs.modulators)
+    if analysis.inputs.model:
+        found.notes += (said := read_model(analysis.inputs.model).notes)
+        plan.notes += said
     tasks: dict[tuple[str, str], list[RunFiles]] = {}
     for files in found.runs:
-        tasks.setdefault((files.entities["sub"], files.entities.get("task", "")), []).append(files)
+        task = analysis.inputs.pool_tasks or files.entities.get("task", "")
+        tasks.setdefault((files.entities["sub"], task), []).append(files)
     for files_of_task in tasks.values():
         _plan_task(plan, sorted(files_of_task, key=_in_order))
     if plan.fits:
@@ -128,7 +143,8 @@ def _read_contrasts_alike(plan: Plan) -> None:
 
 
 def _in_order(files: RunFiles) -> tuple[str, ...]:
-    return files.entities.get("ses", ""), files.entities.get("run", "").zfill(9), files.bold.name
+    session, task, run = (files.entities.get(key, "") for key in ("ses", "task", "run"))
+    return session, task, run.zfill(9), files.bold.name
 
 
 def _plan_task(plan: Plan, files_of_task: list[RunFiles]) -> None:
@@ -148,14 +164,14 @@ def _plan_task(plan: Plan, files_of_task: list[RunFiles]) -> None:
             "too little to fit. Use fewer --confounds, or leave the run out."
         )
         lost.append((run.files.entities, plan.problems[-1]))
-    planned: set[str] = set()
+    planned, task = set[str](), plan.analysis.inputs.pool_tasks
     for level in plan.selection.fit_level:
-        for entities, pooled, notes in pools_of(runs, level):
-            key = comparable(without(entities, *POOLED[level]))
+        for entities, pooled, notes in pools_of(runs, level, task):
+            key = pool_key(entities, level, task)
             notes += [
                 Note(f"A run was left out of this fit. {why}")
                 for other, why in lost
-                if level != "run" and comparable(without(other, *POOLED[level])) == key
+                if level != "run" and pool_key(other, level, task) == key
             ]
             if prefix_of(entities) in planned:
                 continue
@@ -185,7 +201,12 @@ def _plan_fit(
     plan: Plan, entities: Entities, level: str, runs: list[Run], notes: list[Note]
 ) -> FitPlan:
     model, inputs = plan.analysis.model, plan.analysis.inputs
-    conditions = sorted_conditions(name for run in runs for name in run.events["trial_type"])
+    weighted, of_weights = weighted_events(runs)
+    plan.notes += of_weights
+    counts = Counter(name for run in runs for name in run.events["trial_type"])
+    slopes = sorted_conditions(name for own in weighted for name in own.condition)
+    conditions = sorted_conditions([*counts, *slopes])
+    check_method(model.method, slopes)
     grid = LagGrid.from_settings(model, repetition_time([run.timing.times for run in runs]))
     scans = [run.image.n_scans for run in runs]
     check_size(len(conditions), grid.n_free, sum(scans))
@@ -198,7 +219,7 @@ def _plan_fit(
             labels = read_regions(plan.analysis.regions.rois, runs[0].image.grid, mask)[0]
             sizes = np.unique(labels[labels != 0], return_counts=True)[1]
     contrasts = [text for text in model.contrast if find_contrast(text, conditions)]
-    parse_contrasts(contrasts, conditions)
+    parsed = parse_contrasts(contrasts, conditions)
     if absent := [text for text in model.contrast if text not in contrasts]:
         notes.append(
             Note(f"A condition of {name_some(absent)} is absent.", source=prefix_of(entities))
@@ -216,11 +237,12 @@ def _plan_fit(
         "confounds": name_some(dict.fromkeys(n for r in runs for n in r.confounds.names), 8)
         or "none",
         "mask": f"{n_voxels:,} voxels or vertices, {source}",
-        "conditions": ", ".join(
-            f"{name!r} ({sum((run.events['trial_type'] == name).sum() for run in runs)})"
-            for name in conditions
-        ),
+        "conditions": ", ".join(f"{name!r} ({counts[name]})" for name in sorted_conditions(counts)),
+        "slopes": name_some(slopes, len(slopes)),
+        "contrasts": "; ".join(map(str, parsed)),
+        "unused": name_some(dict.fromkeys(name for run in runs for name in run.unused), 100),
     }
+    facts["unused"] = facts["unused"] and f"the events columns {facts['unused']}"
     return FitPlan(
         entities,
         level,
@@ -230,7 +252,7 @@ def _plan_fit(
         n_voxels,
         memory.BASE_GB + memory.load_bytes(runs, n_voxels) / 2**30,
         memory.BASE_GB + fitting / 2**30,
-        facts,
+        {name: text for name, text in facts.items() if text},
         find_anatomy(plan.found, entities),
         (*plan.found.notes, *notes),
         trials,

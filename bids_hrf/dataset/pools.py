@@ -1,6 +1,7 @@
-"""Which runs of a subject's task are fitted together, and under which name."""
+"""Which runs of a subject are fitted together, and under which name."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from bids_hrf.dataset.entities import Entities, comparable, prefix_of, without
 from bids_hrf.dataset.runs import Run
@@ -10,8 +11,45 @@ from bids_hrf.notes import Note, name_some
 POOLED = {"run": (), "session": ("run", "dir", "acq"), "subject": ("ses", "run", "dir", "acq")}
 
 
-def pools_of(runs: list[Run], level: str) -> Iterator[tuple[Entities, list[Run], list[Note]]]:
+Pool = tuple[Entities, list[Run], list[Note]]
+
+
+def pool_key(entities: Entities, level: str, task: str | None) -> object:
+    """Return what the runs of one fit share. ``task`` is the name of pooled tasks."""
+    return comparable(without(_as_task(entities, level, task), *POOLED[level]))
+
+
+def _as_task(entities: Entities, level: str, task: str | None) -> Entities:
+    return entities | {"task": task} if task and level != "run" else entities
+
+
+def pools_of(runs: list[Run], level: str, task: str | None = None) -> Iterator[Pool]:
     """Yield the entities, runs and notes of each fit. Each grid has a fit of its own."""
+    own = {run.files.bold: run for run in runs}
+    renamed = [
+        replace(run, files=replace(run.files, entities=_as_task(run.files.entities, level, task)))
+        for run in runs
+    ]
+    for entities, pool, notes in _pools(renamed, level):
+        pool = [own[run.files.bold] for run in pool]
+        yield entities, pool, notes + _shared_conditions(pool)
+
+
+def _shared_conditions(runs: list[Run]) -> list[Note]:
+    """Name the conditions that pooled tasks have in common."""
+    tasks: dict[str, set[str]] = {}
+    for run in runs:
+        for name in dict.fromkeys(run.events["trial_type"]):
+            tasks.setdefault(name, set()).add(run.files.entities.get("task", ""))
+    shared = [name for name, own in tasks.items() if len(own) > 1]
+    text = (
+        f"{name_some(shared)} occurs in several of the pooled tasks, and gets one curve for all. "
+        "--condition-column task trial_type keeps them apart."
+    )
+    return [Note(text)] if shared else []
+
+
+def _pools(runs: list[Run], level: str) -> Iterator[Pool]:
     pools: dict[object, list[Run]] = {}
     for run in runs:
         pools.setdefault(comparable(without(run.files.entities, *POOLED[level])), []).append(run)

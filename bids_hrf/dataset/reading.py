@@ -31,7 +31,7 @@ def read_run(run: Run, places: Array, settings: InputSettings, file: Path, threa
     """Read a run into ``file``. Volumes without signal get a confound each."""
     values = _masked(run, places, settings.smoothing_fwhm, threads)
     blank, unsteady = volumes.find_blank(values)
-    if settings.confounds == ("none",):
+    if settings.confounds == ("none",) or (settings.model and not run.confounds.names):
         unsteady[:] = False
     if (left_out := blank | unsteady).any():
         run = _without_volumes(run, blank, unsteady)

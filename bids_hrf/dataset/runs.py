@@ -1,12 +1,13 @@
 """One run: its files, and everything about it that can be checked without its values."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bids_hrf.dataset.confounds import Confounds, read_confounds
+from bids_hrf.dataset.confounds import Confounds, ConfoundTables, read_confounds
 from bids_hrf.dataset.events import read_events
 from bids_hrf.dataset.inheritance import table_sidecars
 from bids_hrf.dataset.timing import Timing, read_timing
@@ -16,8 +17,10 @@ from bids_hrf.formats.grids import open_image
 from bids_hrf.formats.images import BoldImage
 from bids_hrf.formats.text import read_json
 from bids_hrf.model.design import repetition_time
+from bids_hrf.model.modulators import Weighted, modulate
 from bids_hrf.notes import Note
 from bids_hrf.settings import InputSettings
+from bids_hrf.statsmodel.file import read_model
 
 MOST_CONFOUNDS = 0.9  # for each volume
 
@@ -27,7 +30,7 @@ class RunFiles:
     """Sidecars are ordered from the most general to the most specific.
 
     ``raw_sidecars`` is None for raw data. ``metadata`` overrides the sidecars. ``source`` is how
-    outputs refer to the image.
+    outputs refer to the image. ``tables`` are its other tables of series, beside the confounds.
     """
 
     bold: Path
@@ -39,6 +42,7 @@ class RunFiles:
     entities: dict[str, str] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
     source: str = ""
+    tables: tuple[Path, ...] = ()
 
     @property
     def paths(self) -> list[Path]:
@@ -46,12 +50,15 @@ class RunFiles:
         files = (self.bold, self.events, self.confounds, self.mask)
         described = [path for table in files[1:3] if table for path in table_sidecars(table)]
         sidecars = (*self.sidecars, *(self.raw_sidecars or ()), *described)
-        return [path for path in (*files, *sidecars) if path]
+        return [path for path in (*files, *self.tables, *sidecars) if path]
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run that has passed its checks."""
+    """A run that has passed its checks.
+
+    ``modulators`` and ``unused`` name columns of its events; a model file gives ``weighted``.
+    """
 
     files: RunFiles
     image: BoldImage
@@ -59,6 +66,16 @@ class Run:
     events: pd.DataFrame
     confounds: Confounds
     notes: tuple[Note, ...]
+    modulators: tuple[str, ...] = ()
+    weighted: Weighted = field(default_factory=Weighted.joined)
+    unused: tuple[str, ...] = ()
+
+
+def weighted_events(runs: Sequence[Run]) -> tuple[list[Weighted], list[Note]]:
+    """Return each run's events with weights, for one fit of them all."""
+    tables = [run.events for run in runs]
+    columns = [name for name in runs[0].modulators if any(name in table for table in tables)]
+    return modulate(tables, columns) if columns else ([run.weighted for run in runs], [])
 
 
 def _merged(sidecars: tuple[Path, ...], notes: list[Note]) -> dict[str, Any]:
@@ -92,9 +109,11 @@ def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True
         timing, notes = _timing(files, image)
     except InputError as error:
         faults.append(error)
+    clock = (timing.end, repetition_time([timing.times])) if timing else ()
+    if settings.model and files.events and image and timing:
+        return _modelled(files, image, timing, settings, notes)
     try:
-        if files.events:
-            clock = (timing.end, repetition_time([timing.times])) if timing else ()
+        if files.events and not settings.model:
             events, more = read_events(files.events, settings, *clock)
             notes += more
     except NoEventsError:
@@ -103,19 +122,45 @@ def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True
         faults.append(error)
     try:
         if image:
-            confounds, more = read_confounds(files.confounds, image.n_scans, settings.confounds)
+            confounds, more = read_confounds(
+                files.confounds, image.n_scans, settings.confounds, files.tables
+            )
             notes += more + _check_options(files, image, settings)
-            notes += censoring_notes(confounds, files.bold.name)
-            if len(confounds.names) > MOST_CONFOUNDS * image.n_scans:
-                raise InputError(
-                    f"{files.confounds}: {len(confounds.names)} confounds leave too little of "
-                    f"{image.n_scans} volumes. Use fewer --confounds, or leave the run out."
-                )
+            notes += _check_confounds(files, confounds)
     except InputError as error:
         faults.append(error)
     if faults or not image or not timing:
         raise InputError("\n".join(map(str, faults)))
-    return Run(files, image, timing, events, confounds, tuple(notes))
+    used = {*settings.modulators, *(f"event_{name}" for name in settings.modulators)}
+    unused = [name for name in events.columns[3:] if name not in used]
+    unused = ["trial_type" if name == "event_trial_type" else name for name in unused]
+    run = Run(files, image, timing, events, confounds, tuple(notes), settings.modulators)
+    return replace(run, unused=tuple(unused))
+
+
+def _modelled(
+    files: RunFiles, image: BoldImage, timing: Timing, settings: InputSettings, notes: list[Note]
+) -> Run:
+    from bids_hrf.dataset.modelled import model_run  # pybids takes a second to import
+
+    assert settings.model and files.events
+    tables = ConfoundTables(files.confounds, files.tables, image.n_scans)
+    clock = timing.end, repetition_time([timing.times])
+    own = model_run(read_model(settings.model), files.events, clock, tables, notes)
+    notes += _check_options(files, image, replace(settings, confounds=("none",)))
+    notes += _check_confounds(files, own.confounds)
+    return Run(
+        files, image, timing, own.events, own.confounds, tuple(notes), (), own.weighted, own.unused
+    )
+
+
+def _check_confounds(files: RunFiles, confounds: Confounds) -> list[Note]:
+    if len(confounds.names) > MOST_CONFOUNDS * len(confounds.values):
+        raise InputError(
+            f"{files.confounds or files.bold}: {len(confounds.names)} confounds leave too little "
+            f"of {len(confounds.values)} volumes. Use fewer --confounds, or leave the run out."
+        )
+    return censoring_notes(confounds, files.bold.name)
 
 
 def _check_options(files: RunFiles, image: BoldImage, settings: InputSettings) -> list[Note]:
@@ -127,10 +172,10 @@ def _check_options(files: RunFiles, image: BoldImage, settings: InputSettings) -
         )
     if files.confounds or settings.confounds == ("none",):
         return []
-    if settings.confounds:
+    if settings.confounds and not files.tables:
         raise InputError(
             f"{files.bold} has no confounds file. Drop --confounds, or give --derivatives."
         )
-    if files.raw_sidecars is None:
+    if files.raw_sidecars is None or settings.confounds:
         return []
     return [Note("There is no confounds file, so none is used.", source=files.bold.name)]

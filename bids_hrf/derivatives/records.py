@@ -113,11 +113,12 @@ def outdated(
         unwanted = planned.get(old["Prefix"]) != old.get("Fingerprint")
         if old["Prefix"] == new["Prefix"] or (shared and unwanted):
             gone[path] = old
+    tasks = {task, *(old["Entities"].get("task") for old in gone.values())}
     groups = {
         path: old
         for path, old in (records(output_dir, None) if subject else {}).items()
         if (used := old.get("Participants", {}).get(subject, ()))
-        and old["Entities"].get("task") == task
+        and old["Entities"].get("task") in tasks
         and new["Fingerprint"] not in used
     }
     if subject and (gone or groups):

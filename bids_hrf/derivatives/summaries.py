@@ -16,7 +16,8 @@ from bids_hrf.inference.summary import Information, Summary
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.priors import broad_modes, canonical_hrf
 
-_STORED = [field.name for field in fields(Information) if field.name != "unreliable"]
+_APART = ("unreliable", "scales")
+_STORED = [field.name for field in fields(Information) if field.name not in _APART]
 MOST_INFLATION = 4.0  # of a version 1 coefficient's variance, over that of a canonical amplitude
 FEWEST_MODES = 3  # that version 1 must have determined to give a curve
 
@@ -33,6 +34,8 @@ def write_regions(summary: Summary, titles: Sequence[str], folder: Path) -> Path
 
 
 def _write(path: Path, information: Information, **more: Any) -> Path:
+    if scales := information.scales:
+        more |= {"weighted": list(scales), "scales": list(scales.values())}
     np.savez(path, **{name: getattr(information, name) for name in _STORED}, **more)
     return path
 
@@ -54,6 +57,9 @@ def _read(path: Path, *more: str) -> tuple[Information, list[Array]]:
             values = {name: stored[name] for name in _STORED}
             values["conditions"] = tuple(values["conditions"].tolist())
             values["peak"] = float(values["peak"])
+            if "scales" in stored:
+                pairs = zip(stored["weighted"].tolist(), stored["scales"].tolist(), strict=True)
+                values["scales"] = dict(pairs)
             return Information(**values), [stored[name] for name in more]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(

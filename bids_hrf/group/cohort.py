@@ -174,6 +174,7 @@ def _meaning(fit: StoredFit) -> dict[str, Any]:
     lags = f"{fit.lags[0]:g} to {fit.lags[-1]:g} s in steps of {fit.lags[1] - fit.lags[0]:.6g} s"
     for key in ("hrf_step", "hrf_length", "hrf_start", "conditions"):  # the lags say what counts
         settings.pop(key, None)
+    settings["model"] = fit.record.get("Model", "None")  # its content counts, not its place
     return settings | {"lags": lags, "units": fit.record["Units"]}
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError, UsageError
@@ -17,6 +18,8 @@ from bids_hrf.formats.text import field_of, read_optional_json
 from bids_hrf.inference.group.questions import Covariate
 from bids_hrf.model.events import condition_name, sorted_conditions
 from bids_hrf.notes import Note, name_some
+from bids_hrf.statsmodel.instructions import is_wanted, spellings
+from bids_hrf.statsmodel.nodes import INTERCEPT
 
 _UNKNOWN = ("na", "nan", "<na>", "n.a.", "-", "–", "—", "?", ".")
 _RANGE = re.compile(r"\d+ ?[-–] ?\d+$")
@@ -30,15 +33,7 @@ def read_covariates(
     if not columns:
         return [], []
     notes: list[Note] = []
-    table = read_table(path, "participant_id", notes)
-    sidecar = read_optional_json([path.with_suffix(".json")], notes)
-    labels = [
-        cell.removeprefix("sub-")
-        for cell in table.columns.get(table.find("participant_id") or "", [])
-    ]
-    if twice := [label for label in subjects if labels.count(label) > 1]:
-        raise InputError(f"{path} lists {name_some(twice)} more than once. Keep one row for each.")
-    rows = [labels.index(label) if label in labels else -1 for label in subjects]
+    table, sidecar, rows = _open(path, subjects, notes)
     found = {name: _covariate(table, name, rows, sidecar, notes) for name in columns}
     covariates = [covariate for covariate in found.values() if covariate]
     texts = [
@@ -55,9 +50,52 @@ def read_covariates(
     return covariates, notes + [Note(text, source=path.name) for text in texts]
 
 
+def read_people(
+    path: Path, wanted: Sequence[str], subjects: Sequence[str], notes: list[Note]
+) -> pd.DataFrame:
+    """Return the columns that a model file's ``wanted`` variables draw on; NaN where missing."""
+    people = pd.DataFrame({"participant_id": list(subjects)})
+    if set(wanted) <= {INTERCEPT}:
+        return people
+    table, sidecar, rows = _open(path, subjects, notes)
+    names = spellings(table, wanted)
+    for name in (n for own in table.columns if is_wanted(n := names.get(own, own), wanted)):
+        people[name] = pd.Series(_values(table, name, rows, sidecar, notes)).replace("", np.nan)
+    if (lacking := people.isna().any(axis=1)).any():
+        text = "lack a value of the model's columns, and are left out of the tests that need it."
+        notes.append(Note(f"{name_some(np.array(subjects)[lacking])} {text}", source=path.name))
+    return people
+
+
+def _open(
+    path: Path, subjects: Sequence[str], notes: list[Note]
+) -> tuple[Table, dict[str, Any], list[int]]:
+    """Return the table, its sidecar, and each subject's row or -1."""
+    table = read_table(path, "participant_id", notes)
+    sidecar = read_optional_json([path.with_suffix(".json")], notes)
+    labels = [
+        cell.removeprefix("sub-")
+        for cell in table.columns.get(table.find("participant_id") or "", [])
+    ]
+    if twice := [label for label in subjects if labels.count(label) > 1]:
+        raise InputError(f"{path} lists {name_some(twice)} more than once. Keep one row for each.")
+    return table, sidecar, [labels.index(label) if label in labels else -1 for label in subjects]
+
+
 def _covariate(
     table: Table, name: str, rows: list[int], sidecar: dict[str, Any], notes: list[Note]
 ) -> Covariate | None:
+    values = _values(table, name, rows, sidecar, notes)
+    if isinstance(values, list):
+        levels = sorted_conditions(filter(None, values))
+        return Covariate.of_groups(name, values, levels) if len(levels) > 1 else None
+    return Covariate(name, values[:, None]) if len(set(values[np.isfinite(values)])) > 1 else None
+
+
+def _values(
+    table: Table, name: str, rows: list[int], sidecar: dict[str, Any], notes: list[Note]
+) -> Array | list[str]:
+    """Return the subjects' numbers, or a list of their groups, which is empty for none."""
     column = table.find(name)
     if column is None:
         raise UsageError(
@@ -71,17 +109,14 @@ def _covariate(
         notes.append(Note(f"{name!r} {doubt}", source=table.path.name))
     if numeric:
         values = np.append(_numbers(replace(table, columns={name: cells}), name, notes), np.nan)
-        known = values[rows][np.isfinite(values[rows])]
-        return Covariate(name, values[rows, None]) if len(set(known)) > 1 else None
+        return values[rows]
     cells = [condition_name(cells[row]) if row >= 0 else "" for row in rows]
     levels = sorted_conditions(filter(None, cells))
-    if len(levels) < 2:
-        return None
     if len({level.lower() for level in levels}) < len(levels):
         raise InputError(
             f"{table.path}: {name!r} has the groups {name_some(levels)}. Spell each in one way."
         )
-    return Covariate.of_groups(name, cells, levels)
+    return cells
 
 
 def _without_age_caps(table: Table, column: str, cells: list[str], notes: list[Note]) -> list[str]:

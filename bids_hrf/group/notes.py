@@ -18,7 +18,8 @@ FEW_MODES = 4
 def cohort_notes(cohort: Cohort, pool: Pool, questions: Questions) -> list[Note]:
     """Return the warnings about who is in the group, and what they can show."""
     texts = [*cohort.refused, *_of_conditions(cohort, pool), *_of_version_1(cohort)]
-    for name, weights in questions.contrasts.items():
+    contrasts = {name: pool.scaled(weights)[0] for name, weights in questions.contrasts.items()}
+    for name, weights in contrasts.items():
         if (lost := np.array(list(cohort.subjects))[~pool.measuring(weights)]).size:
             texts.append(
                 f"No fit of the subjects {name_some(lost)} measures the contrast {name!r}, so they "
@@ -32,9 +33,7 @@ def cohort_notes(cohort: Cohort, pool: Pool, questions: Questions) -> list[Note]
                 f"The subjects {name_some(lost)} lack a fit of one of the sessions of {name!r}, so "
                 "they are left out of its tests."
             )
-        for effect, weights in (
-            {c: {c: 1.0} for c in pool.conditions} | {**questions.contrasts}
-        ).items():
+        for effect, weights in ({c: {c: 1.0} for c in pool.conditions} | contrasts).items():
             usable = sides * pool.precision(weights)
             both = np.all([np.bincount(pool.subjects, own) > 0 for own in usable], axis=0)
             if (

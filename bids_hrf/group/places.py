@@ -29,10 +29,10 @@ def subject_curves(cohort: Cohort, pool: Pool, rows: Array) -> SubjectCurves:
     subjects = Subjects(pool, mild, {name: {name: 1.0} for name in pool.conditions})
     solved = subjects.solved(rows.astype(np.float32), np.zeros(rows.shape[1], int))
     for index, name in enumerate(pool.conditions):
-        values = solved.values(name)
+        values, modes = solved.values(name), pool.modes / pool.scales.get(name, 1.0)
         for subject, label in enumerate(cohort.subjects):
             if values.present[subject, index] and name not in pool.unreliable:
-                found[label, name] = values.coefficients[:, subject, index] @ pool.modes
+                found[label, name] = values.coefficients[:, subject, index] @ modes
     return found
 
 

@@ -73,7 +73,8 @@ def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activati
     if scales is not None:
         problem = replace(problem, noise=replace(problem.noise, run_scales=scales))
     sums = [[c.weights.get(name, 0.0) for name in design.conditions] for c in contrasts]
-    effects, information = np.array([*each, *sums]), Information.of(problem)
+    effects = np.array([*each, *(row / design.each_scale for row in sums)])
+    information = Information.of(problem)
     first = problem.run(lambda system: any_shape_test(system, effects, information), keep=True)
     common = common_shapes(problem, first["z"][:, : len(each) + 1].T)
     second = problem.run(

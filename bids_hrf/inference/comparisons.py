@@ -60,18 +60,19 @@ class OneFit:
 
     def compare(self, contrast: Contrast) -> Compared:
         """Return the curve; with two sides, also the tests of size and delay."""
-        sides: list[Weights] = [side for _, side in sides_of(contrast.weights)]
+        weights, unit = self.pool.scaled(contrast.weights)
+        sides: list[Weights] = [side for _, side in sides_of(weights)]
         modes, size = self.pool.modes, len(self.rows)
         curve, variance = np.full((2, modes.shape[1], size), np.nan, np.float32)
         found = Compared(curve, variance, {})
         stats = np.full((4, size), np.nan, np.float32)
         stick = Yardstick(self.pool, sides, self.peak)
         apart = all(self.pool.measuring(side).all() for side in sides)
-        effects = [contrast.weights, *sides] if self.pool.measuring(contrast.weights).all() else []
+        effects = [weights, *sides] if self.pool.measuring(weights).all() else []
         for voxels, values, covariance, noise in self.blocks(effects) if effects else ():
-            found.curve[:, voxels] = modes.T @ values[0]
+            found.curve[:, voxels] = modes.T @ values[0] * unit
             found.variance[:, voxels] = np.outer(
-                (modes * (covariance[0, :, 0] @ modes)).sum(0), noise
+                (modes * (covariance[0, :, 0] @ modes)).sum(0), noise * unit**2
             )
             if len(sides) == 2:
                 own = covariance[1:, :, 1:]

@@ -52,7 +52,7 @@ def _null_curves(design: Design, curve: Array | None) -> Array:
             f"The curve to test has shape {curve.shape}. It needs a finite value at each of the "
             f"{shape[1]} lags, for all conditions or for each of the {shape[0]}."
         )
-    return np.broadcast_to(curve, shape)[:, design.grid.free]
+    return np.broadcast_to(curve, shape)[:, design.grid.free] * design.each_scale[:, None]
 
 
 def _with_tail(forms: Array, scale: Array, design: Design, dof: int) -> BlockValues:

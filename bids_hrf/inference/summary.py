@@ -10,7 +10,7 @@ serves all voxels of a fit, and θ can be averaged over a region.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -34,7 +34,8 @@ class Information:
     ``modes`` (K x lags) are orthonormal, with the prior ``variances`` (K), the first being 1.
     ``gram`` (CK x CK) is G and ``ridge`` (CK) the diagonal of E, ordered by condition, then mode.
     ``unreliable`` names conditions whose coefficients are too noisy to give a curve. ``peak`` is
-    where the modes expect a response to peak.
+    where the modes expect a response to peak. The coefficients of a curve with weights are for
+    as many units as ``scales`` gives it.
     """
 
     conditions: tuple[str, ...]
@@ -45,6 +46,7 @@ class Information:
     ridge: Array
     unreliable: tuple[str, ...] = ()
     peak: float = USUAL_PEAK
+    scales: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -73,6 +75,7 @@ class Information:
             ridge,
             (),
             design.grid.peak,
+            design.scales,
         )
 
 

@@ -36,11 +36,12 @@ def odd_timing(problem: Problem, omnibus_z: Array) -> int | None:
     Wrong onsets also weaken the usual
     test, so an even sample of all voxels is searched beside those that it ranks highest.
     """
-    if not _has_baseline(problem.design):
+    trials = problem.design.unweighted()
+    if not trials.conditions or not _has_baseline(trials):
         return None
     ranked = np.argsort(np.nan_to_num(omnibus_z, nan=-np.inf))[-_SAMPLE // 10 :]
     voxels = np.union1d(ranked, evenly_chosen(np.arange(len(omnibus_z)), _SAMPLE))
-    design = _wide(problem.design)
+    design = _wide(trials)
     lags = design.grid.usual_lags[design.grid.free, None]
     shapes = canonical_hrf(np.hstack([lags - SHIFTS, lags * USUAL_PEAK / STRETCHED]))
     sample = replace(problem.take(voxels), design=design).coarse(slice_bins=2)

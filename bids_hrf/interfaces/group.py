@@ -13,16 +13,15 @@ from bids_hrf.derivatives.maps import MapWriter
 from bids_hrf.errors import UsageError
 from bids_hrf.formats.tables import write_table
 from bids_hrf.group.cohort import Cohort, cohort_named
-from bids_hrf.group.contrasts import contrasts_of
-from bids_hrf.group.covariates import read_covariates
 from bids_hrf.group.maps import GroupMaps
 from bids_hrf.group.notes import cohort_notes
 from bids_hrf.group.places import own_strongest_curves
+from bids_hrf.group.questions import questions_of
 from bids_hrf.group.regions import region_tables
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.group.space import CommonSpace
 from bids_hrf.group.tables import group_tables
-from bids_hrf.inference.group.questions import ask, check_sessions
+from bids_hrf.inference.group.questions import check_sessions
 from bids_hrf.interfaces.base import (
     InputFile,
     InputFolder,
@@ -45,6 +44,7 @@ class _Inputs(StageInputs):
     prefix = traits.Str(desc="which task and space, such as task-a_space-b, if there are several")
     mask_file = InputFile(desc="restricts the maps and their corrections")
     participants_file = InputFile(desc="participants.tsv, for the covariates")
+    model_file = InputFile(desc="BIDS Stats Models file, whose dataset nodes give the design")
 
 
 class CombineSubjects(Stage):
@@ -67,18 +67,10 @@ class CombineSubjects(Stage):
             check_sessions(settings.session_contrast, cohort.sessions)
         if settings.covariates and "participants_file" not in self.given:
             raise UsageError("--covariates needs a participants.tsv in BIDS_DIR. Add that file.")
-        people = Path(self.given.get("participants_file", ""))
-        covariates, notes = read_covariates(people, settings.covariates, list(cohort.subjects))
-        contrasts = contrasts_of(cohort, model.contrast, notes)
-        questions = ask(
-            contrasts,
-            covariates,
-            settings.session_contrast,
-            cohort.owners,
-            cohort.sessions,
-            settings.sign_flips,
-            model.random_seed,
-        )
+        people = Path(self.given.get("participants_file", "participants.tsv"))
+        asked = self.given | {"model": self.given.get("model_file")}
+        questions, covariates, notes = questions_of(cohort, people, asked)
+        contrasts = dict(questions.contrasts)
         known = {name: label for fit in cohort.fits for name, label in fit.record["Labels"].items()}
         columns = list(dict.fromkeys([*settings.covariates, *questions.columns]))
         labels, covariate_labels = names.group_labels(

@@ -1,5 +1,6 @@
 """The stages before estimation: loading, the drift basis and the design."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -117,7 +118,9 @@ class BuildDesign(Stage):
         columns = [f"{name}_lag_{lag:g}" for name in design.conditions for lag in lags]
         matrices = [
             write_table(
-                pd.DataFrame(design.matrix(run), columns=columns),
+                pd.DataFrame(
+                    design.matrix(run) * design.each_scale.repeat(len(lags)), columns=columns
+                ),
                 self.folder / f"run-{run + 1}_design.tsv",
             )
             for run in range(len(design.runs) if self.inputs.write_matrices else 0)
@@ -142,8 +145,11 @@ def _tables(design: Design) -> dict[str, pd.DataFrame]:
     first, last = (int(lag / step) for lag in design.grid.lags[[0, -1]])
     grid = replace(design.grid, step=step, first=first, last=max(last, first + 3))
     rated = efficiency_of(replace(design, grid=grid))
-    counts = events["trial_type"].value_counts()[list(design.conditions)].to_numpy()
-    columns = {"trial_type": design.conditions, "n_events": counts}
+    counts = Counter(
+        n for r in design.runs for own in (r.events, r.weighted) for n in own.condition
+    )
+    columns: dict[str, Any] = {"trial_type": design.conditions}
+    columns["n_events"] = [counts[name] for name in design.conditions]
     columns |= {"estimation": rated.estimation, "detection": rated.detection}
     columns["latency"] = latency_share(design)
     return {"events": events, "efficiency": pd.DataFrame(columns)}

@@ -17,7 +17,7 @@ from bids_hrf.arrays import Array, orthonormal_basis
 from bids_hrf.dataset.confounds import read_confounds
 from bids_hrf.dataset.discovery import sidecars_of
 from bids_hrf.dataset.loading import LoadedRuns, load_runs
-from bids_hrf.dataset.runs import Run, RunFiles, check_run
+from bids_hrf.dataset.runs import Run, RunFiles, check_run, weighted_events
 from bids_hrf.derivatives.fits import load_prior
 from bids_hrf.derivatives.names import assign_labels
 from bids_hrf.errors import InputError, UsageError
@@ -28,6 +28,7 @@ from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.noise import NoiseFit
 from bids_hrf.settings import InputSettings, ModelSettings
 from bids_hrf.solver.problem import Problem
+from bids_hrf.statsmodel.options import with_model
 
 Given = Mapping[str, Any]
 _DATA, _FIT = "bids_hrf_data", "fit.npz"
@@ -96,7 +97,10 @@ def checked_runs(given: Given, need_events: bool = True) -> list[Run]:
 
 
 def _input_settings(given: Given) -> InputSettings:
-    return InputSettings.pick({**given, "mask": given.get("mask_file")})
+    files = {"mask": given.get("mask_file"), "model": given.get("model_file")}
+    own = {key: value for key, value in given.items() if key in InputSettings.options()}
+    with_model(own | files)  # refuses inputs that contradict it
+    return InputSettings.pick(own | files)
 
 
 def _run_files(
@@ -120,6 +124,7 @@ def _run_files(
         None if raw is None else tuple(map(Path, raw)),
         metadata=metadata,
         source=details.get("source", Path(bold).name),
+        tables=tuple(map(Path, details.get("tables", ()))),
     )
 
 
@@ -157,6 +162,7 @@ def design_of(given: Given, runs: Sequence[Run]) -> tuple[Design, ModelSettings]
             [run.confounds.values for run in runs],
             settings,
             drift_bases(given, runs, settings),
+            weighted_events(runs)[0],
         )
         return design, settings
     saved = load_bundle(Path(given["design_file"]), _SavedDesign)

@@ -26,6 +26,9 @@ class Contrast:
     name: str
     weights: dict[str, float]
 
+    def __str__(self) -> str:
+        return f"{self.name!r} = " + " ".join(f"{w:+.4g} {n!r}" for n, w in self.weights.items())
+
 
 def sides_of(weights: dict[str, float]) -> list[tuple[int, dict[str, float]]]:
     """Return the positive and the negative side, each with its sign and with positive weights.

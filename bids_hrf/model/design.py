@@ -1,17 +1,19 @@
 """The design of one fit: ``y = X h + P l + noise`` for any number of conditions and runs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from bids_hrf import limits
 from bids_hrf.arrays import Array, orthonormal_basis
-from bids_hrf.errors import InputError
+from bids_hrf.errors import InputError, UsageError
+from bids_hrf.methods import METHODS
 from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.events import Events, lag_weights, sorted_conditions, unit_durations
 from bids_hrf.model.lags import LagGrid
+from bids_hrf.model.modulators import Weighted, carriers, curve_scales
 from bids_hrf.notes import name_some
 from bids_hrf.settings import ModelSettings
 
@@ -25,6 +27,7 @@ class RunDesign:
     times: Array
     events: Events
     nuisance: Array
+    weighted: Weighted = field(default_factory=Weighted.joined)
 
     @property
     def dof(self) -> int:
@@ -38,13 +41,28 @@ class RunDesign:
 
 @dataclass(frozen=True)
 class Design:
-    """Runs that share one curve for each condition. Unknowns are ordered by condition, then lag."""
+    """Runs that share one curve for each condition. Unknowns are ordered by condition, then lag.
+
+    A curve of weighted events counts as a condition too. Its weights are divided by its entry in
+    ``scales``, so that no prior or test depends on their unit. Results divide by that again.
+    """
 
     runs: tuple[RunDesign, ...]
     conditions: tuple[str, ...]
     unit_durations: Array
     grid: LagGrid
     nearest: bool = False
+    scales: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def is_weighted(self) -> Array:
+        """Which conditions have weights."""
+        return np.array([name in self.scales for name in self.conditions])
+
+    @property
+    def each_scale(self) -> Array:
+        """The scale of each condition; 1 without weights."""
+        return np.array([self.scales.get(name, 1.0) for name in self.conditions])
 
     @property
     def n_unknowns(self) -> int:
@@ -66,30 +84,48 @@ class Design:
         return condition_index(self.conditions, condition)
 
     def columns(self, run: int) -> Array:
-        """Return the position of each event's condition."""
-        position = {name: index for index, name in enumerate(self.conditions)}
-        return np.array([position[name] for name in self.runs[run].events.condition], int)
+        """Return the position of each trial's condition."""
+        return self._columns(self.runs[run].events)
 
-    def _weights(self, run: int, delay: float) -> Iterator[tuple[Array, Array, Array]]:
-        times, events = self.runs[run].times + delay, self.runs[run].events
-        units = self.unit_durations[self.columns(run)]
-        return lag_weights(times, events, units, self.grid, self.nearest)
+    def _columns(self, events: Events) -> Array:
+        position = {name: index for index, name in enumerate(self.conditions)}
+        return np.array([position[name] for name in events.condition], int)
+
+    def _weights(
+        self, run: int, events: Events, delay: float
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        units = self.unit_durations[self._columns(events)]
+        return lag_weights(self.runs[run].times + delay, events, units, self.grid, self.nearest)
 
     def matrix(self, run: int = 0, delay: float = 0.0) -> Array:
         """Return one run's X (scans x unknowns), for voxels sampled ``delay`` seconds later."""
-        matrix = np.zeros(len(self.runs[run].times) * self.n_unknowns)
-        first = self.columns(run) * self.grid.n_free
-        for scan, event, weights in self._weights(run, delay):
-            cells = (scan * self.n_unknowns + first[event])[:, None] + np.arange(self.grid.n_free)
-            matrix += np.bincount(cells.ravel(), weights.ravel(), len(matrix))
+        own, lags = self.runs[run], np.arange(self.grid.n_free)
+        matrix = np.zeros(len(own.times) * self.n_unknowns)
+        for events, weight in ((own.events, 1), (own.weighted, own.weighted.weight)):
+            columns = self._columns(events)
+            first, gain = columns * len(lags), weight / self.each_scale[columns]
+            for scan, event, weights in self._weights(run, events, delay) if len(first) else ():
+                cells = (scan * self.n_unknowns + first[event])[:, None] + lags
+                weights *= gain[event, None]
+                matrix += np.bincount(cells.ravel(), weights.ravel(), len(matrix))
         return matrix.reshape(-1, self.n_unknowns)
 
     def trial_regressors(self, shapes: Array, run: int = 0, delay: float = 0.0) -> Array:
         """Return one regressor for each event (scans x events), for (conditions x free lags)."""
-        matrix = np.zeros((len(self.runs[run].times), len(self.runs[run].events.onset)))
-        for scan, event, weights in self._weights(run, delay):
-            matrix[scan, event] = (weights * shapes[self.columns(run)[event]]).sum(axis=1)
+        events = self.runs[run].events
+        matrix = np.zeros((len(self.runs[run].times), len(events.onset)))
+        for scan, event, weights in self._weights(run, events, delay):
+            matrix[scan, event] = (weights * shapes[self._columns(events)[event]]).sum(axis=1)
         return matrix
+
+    def unweighted(self) -> Self:
+        """Return the design of the trials alone; it may have no condition."""
+        if not self.scales:
+            return self
+        names = sorted_conditions(name for run in self.runs for name in run.events.condition)
+        units = self.unit_durations[[self.index(name) for name in names]]
+        runs = tuple(replace(run, weighted=Weighted.joined()) for run in self.runs)
+        return replace(self, runs=runs, conditions=names, unit_durations=units, scales={})
 
     def regressors(self, shapes: Array, run: int = 0, delay: float = 0.0) -> Array:
         """Return one run's regressors (scans x conditions x shapes) for (free lags x shapes)."""
@@ -122,34 +158,43 @@ def build_design(
     confounds: Any = None,
     settings: ModelSettings | None = None,
     drift_bases: Any = None,
+    weighted: Sequence[Weighted] = (),
 ) -> Design:
     """Build the design of one run, or of a list of runs.
 
     ``events`` is a table with ``onset``, ``duration`` and ``trial_type``; ``scan_times`` gives the
     time of each volume in seconds on the same clock; ``confounds`` is (scans x columns).
-    ``drift_bases`` (scans x terms) replaces the drift that ``settings`` describe.
+    ``drift_bases`` (scans x terms) replaces the drift that ``settings`` describe. ``weighted``
+    has each run's events with weights.
     """
     settings = settings or ModelSettings()
     tables = list(events) if isinstance(events, list | tuple) else [events]
     times = [_checked_times(item) for item in per_run(scan_times, len(tables), "scan time arrays")]
     run_events = [Events.from_table(table) for table in tables]
+    weighted = weighted or [Weighted.joined()] * len(tables)
     if settings.ignore_durations:
         run_events = [replace(item, duration=0 * item.duration) for item in run_events]
-    conditions = sorted_conditions(name for item in run_events for name in item.condition)
+        weighted = [replace(item, duration=0 * item.duration) for item in weighted]
+    conditions = sorted_conditions(n for item in (*run_events, *weighted) for n in item.condition)
+    slopes = sorted_conditions(name for item in weighted for name in item.condition)
+    check_method(settings.method, slopes)
     grid = LagGrid.from_settings(settings, repetition_time(times))
     check_size(len(conditions), grid.n_free, sum(map(len, times)))
     runs = tuple(
-        RunDesign(run_times, item, _nuisance(run_times, drift, columns, settings))
-        for run_times, item, drift, columns in zip(
+        RunDesign(run_times, item, _nuisance(run_times, drift, columns, settings), more)
+        for run_times, item, more, drift, columns in zip(
             times,
             run_events,
+            weighted,
             per_run(drift_bases, len(tables), "drift bases"),
             per_run(confounds, len(tables), "confound tables"),
             strict=True,
         )
     )
-    units = unit_durations(run_events, conditions)
-    design = Design(runs, conditions, units, grid, settings.onset_grid == "nearest")
+    carrier = carriers(run_events, weighted)  # a slope is in the unit of the response it changes
+    units = unit_durations([*run_events, *weighted], [carrier.get(n, n) for n in conditions])
+    scales = dict(zip(slopes, curve_scales(weighted, slopes).tolist(), strict=True))
+    design = Design(runs, conditions, units, grid, settings.onset_grid == "nearest", scales)
     _check_usable(design)
     return design
 
@@ -157,6 +202,15 @@ def build_design(
 def repetition_time(times: Sequence[Array]) -> float:
     """Return the usual time between scans; the longest, if runs differ."""
     return round(max(float(np.median(np.diff(item))) for item in times), 6)
+
+
+def check_method(method: str, weighted: Sequence[str]) -> None:
+    """Refuse weighted curves in a method that gives a voxel one curve for all conditions."""
+    if weighted and METHODS[method].decides:
+        raise UsageError(
+            f"--method {method} has one curve for each voxel, which is on or off, so it cannot fit "
+            f"the weights of {name_some(weighted)}. Choose another method."
+        )
 
 
 def check_size(n_conditions: int, n_free: int, n_scans: int) -> None:
@@ -207,9 +261,10 @@ def _check_usable(design: Design) -> None:
     lags = design.grid.lags
     if not any(
         (
-            (run.events.onset + lags[0] < run.times[-1])
-            & (run.events.onset + run.events.duration + lags[-1] > run.times[0])
+            (events.onset + lags[0] < run.times[-1])
+            & (events.onset + events.duration + lags[-1] > run.times[0])
         ).any()
         for run in design.runs
+        for events in (run.events, run.weighted)
     ):
         raise InputError("No event falls within the scans. Are all times in seconds?")

@@ -1,5 +1,6 @@
 """What a design can and cannot measure, before any data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.model.design import Design, build_design
+from bids_hrf.model.modulators import modulate
 from bids_hrf.model.noise import NoiseModel
 from bids_hrf.model.priors import canonical_hrf
 from bids_hrf.model.whitening import Cleaner
@@ -41,13 +43,16 @@ def design_efficiency(
     confounds: Any = None,
     *,
     autocorrelation: float = 0.0,
+    modulators: Sequence[str] = (),
     **options: Any,
 ) -> Efficiency:
     """Rate an events table (or a list of them) before scanning, under AR(1) noise.
 
-    ``options`` are those of ``fit_hrf``. Compare designs only on the same ``hrf_step``.
+    ``modulators`` and ``options`` are those of ``fit_hrf``; a modulator is rated for one sd of its
+    values. Compare designs only on the same ``hrf_step``.
     """
-    design = build_design(events, scan_times, confounds, ModelSettings(**options))
+    weighted = modulate(events, modulators)[0]
+    design = build_design(events, scan_times, confounds, ModelSettings(**options), None, weighted)
     return efficiency_of(design, NoiseModel.ar1(autocorrelation))
 
 
@@ -123,9 +128,10 @@ def design_notes(design: Design) -> list[Note]:
             )
         )
     if all(_covered(design, run) > TILED for run in range(len(design.runs))):
+        trials = design.unweighted().conditions
         notes.append(
             Note(
-                f"Events of {name_some(names)} tile the whole run, so there is no baseline and "
+                f"Events of {name_some(trials)} tile the whole run, so there is no baseline and "
                 "only differences between conditions are well measured. Leave a rest condition "
                 "out with --conditions."
             )

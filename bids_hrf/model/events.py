@@ -51,7 +51,7 @@ class Events:
 
     def take(self, rows: Array) -> Self:
         """Return the chosen events."""
-        return type(self)(self.onset[rows], self.duration[rows], self.condition[rows])
+        return type(self)(*(values[rows] for values in vars(self).values()))
 
 
 def condition_name(value: Any) -> str:

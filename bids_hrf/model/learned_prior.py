@@ -15,11 +15,16 @@ from bids_hrf.model.priors import broad_covariance
 
 @dataclass(frozen=True)
 class Component:
-    """One kind of voxel: covariances over conditions and over free lags, and its prior share."""
+    """One kind of voxel: covariances over conditions and over free lags, and its prior share.
+
+    With ``over_slope_lags``, weighted curves have that covariance over lags, and are independent
+    of the others: a response need not change in its own shape, or change at all.
+    """
 
     over_conditions: Array
     over_lags: Array
     share: float = 1.0
+    over_slope_lags: Array | None = None
 
     @classmethod
     def broad(cls, grid: LagGrid, n_conditions: int, share: float = 1.0) -> Self:
@@ -69,6 +74,7 @@ class LearnedPrior:
                     "OverConditions": item.over_conditions.tolist(),
                     "OverLags": item.over_lags.tolist(),
                 }
+                | ({} if (own := item.over_slope_lags) is None else {"OverSlopeLags": own.tolist()})
                 for item in self.components
             ],
         }
@@ -77,7 +83,12 @@ class LearnedPrior:
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Undo ``to_dict``."""
         components = tuple(
-            Component(np.array(item["OverConditions"]), np.array(item["OverLags"]), item["Share"])
+            Component(
+                np.array(item["OverConditions"]),
+                np.array(item["OverLags"]),
+                item["Share"],
+                np.array(item["OverSlopeLags"]) if "OverSlopeLags" in item else None,
+            )
             for item in values["Components"]
         )
         grid, conditions = LagGrid(**values["Grid"]), tuple(values["Conditions"])

@@ -1,5 +1,6 @@
 """The methods paragraph, written from the settings that a fit really used."""
 
+from pathlib import Path
 from typing import Any
 
 from bids_hrf.methods import METHODS
@@ -60,6 +61,21 @@ def _drift(settings: dict[str, Any]) -> str:
     }[settings["drift"]]
 
 
+def _events(settings: dict[str, Any]) -> list[str]:
+    sentences = []
+    if columns := settings.get("modulators"):
+        sentences.append(
+            f"Each condition had a further curve for its change with {name_some(columns, 12)}, "
+            "centred within the condition."
+        )
+    if settings.get("model"):
+        sentences.append(
+            "Events and confounds were those of the BIDS Stats Model "
+            f"{Path(settings['model']).name}, with the curves in place of its HRF."
+        )
+    return sentences
+
+
 def _model(record: dict[str, Any]) -> list[str]:
     settings, lags, runs = record["Settings"], record["Lags"], record.get("Runs", [])
     width, percent = settings["smoothing_fwhm"], record["Units"].startswith("percent")
@@ -85,6 +101,7 @@ def _model(record: dict[str, Any]) -> list[str]:
         f"of {lags[1] - lags[0]:.4g} s and with {ends}, was estimated in each voxel "
         f"{_method(record)}.",
         f"Events were modelled {lasting}, at {placed}.",
+        *_events(settings),
         f"Each run's drift was modelled by {drift}{beside}.",
         f"Noise was taken as {_NOISE[settings['noise']]}{pooled if len(runs) > 1 else ''}.",
     ]

@@ -24,18 +24,19 @@ class Spectrum:
 
     With ``S = root (A ⊗ T)``, ``SᵗS = vectors · diag(values) · vectorsᵗ``. ``vectors`` is
     (conditions * modes x eigenvalues), and ``projection = S vectors`` (coordinates x eigenvalues).
+    ``lag_root`` is (free lags x modes), or one such for each condition.
     """
 
     def __init__(
         self, root: Array, grid: LagGrid, lag_root: Array, condition_root: Array | None = None
     ) -> None:
         self.grid, self.lag_root = grid, lag_root
-        self.n_conditions = root.shape[1] // len(lag_root)
+        self.n_conditions = root.shape[1] // lag_root.shape[-2]
         self._independent = condition_root is None
         self.condition_root = (
             np.eye(self.n_conditions) if condition_root is None else condition_root
         )
-        scaled = self._times_prior(root, lag_root, self.condition_root)
+        scaled = self._mixed(self._each(root, lag_root), self.condition_root.T)
         if scaled.shape[1] <= scaled.shape[0]:
             values, vectors = np.linalg.eigh(scaled.T @ scaled)
             seen = values > _NEGLIGIBLE * values[-1]
@@ -50,18 +51,28 @@ class Spectrum:
         self.largest = float(self.values.max(initial=0)) or 1.0
         self.complete = len(self.values) == scaled.shape[1]
 
-    def _times_prior(self, rows: Array, lag_root: Array, condition_root: Array) -> Array:
-        size = lag_root.shape[1] * self.n_conditions
-        scaled = (rows.reshape(-1, len(lag_root)) @ lag_root).reshape(len(rows), size)
+    def _each(self, rows: Array, lag_root: Array) -> Array:
+        """Multiply each condition's part of the rows by its root over lags."""
+        inner, outer = lag_root.shape[-2:]
+        if lag_root.ndim == 2:
+            product = rows.reshape(-1, inner) @ lag_root
+        else:
+            product = (rows.reshape(-1, len(lag_root), inner).swapaxes(0, 1) @ lag_root).swapaxes(
+                0, 1
+            )
+        return product.reshape(len(rows), outer * self.n_conditions)
+
+    def _mixed(self, rows: Array, matrix: Array) -> Array:
+        """Mix the conditions' parts of the rows."""
         if self._independent:
-            return scaled
-        by_condition = scaled.reshape(len(rows), self.n_conditions, lag_root.shape[1])
-        return (condition_root.T @ by_condition).reshape(len(rows), size)
+            return rows
+        shape = (len(rows), self.n_conditions, rows.shape[1] // self.n_conditions)
+        return (matrix @ rows.reshape(shape)).reshape(rows.shape)
 
     @cached_property
     def modes(self) -> Array:
         """The curves that the scores weigh (scores x unknowns)."""
-        return self._times_prior(self.vectors.T, self.lag_root.T, self.condition_root.T)
+        return self._each(self._mixed(self.vectors.T, self.condition_root), self.lag_root.mT)
 
     @cached_property
     def readout(self) -> Array:
@@ -72,8 +83,8 @@ class Spectrum:
     @cached_property
     def prior_variance(self) -> Array:
         """The variance of each readout under C."""
-        over_lags = row_power(self.grid.readout(self.lag_root.T).T)
-        return np.outer(row_power(self.condition_root), over_lags).ravel()
+        over_lags = row_power(self.grid.readout(self.lag_root.mT).mT)
+        return (row_power(self.condition_root)[:, None] * over_lags).ravel()
 
     @cached_property
     def variance_terms(self) -> Array:

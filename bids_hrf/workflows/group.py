@@ -12,13 +12,14 @@ from bids_hrf.derivatives.keys import fingerprint, stamps
 from bids_hrf.derivatives.losses import Wanted, log_losses
 from bids_hrf.group.cohort import Cohort, find_cohorts
 from bids_hrf.group.contrasts import check_contrasts
-from bids_hrf.group.covariates import read_covariates
 from bids_hrf.group.memory import memory_of
-from bids_hrf.inference.group.questions import ask, check_sessions
+from bids_hrf.group.questions import questions_of
+from bids_hrf.inference.group.questions import check_sessions
 from bids_hrf.interfaces import CombineSubjects, WriteDerivatives, WriteReport
 from bids_hrf.interfaces.group import OF_MODEL
 from bids_hrf.notes import Note
 from bids_hrf.settings import GroupSettings, ModelSettings, Selection, check_options
+from bids_hrf.statsmodel.options import for_group
 from bids_hrf.workflows.nodes import REPORT_GB, make_node, make_workflow
 
 
@@ -38,6 +39,8 @@ def init_group_wf(
     cohorts: Sequence[Cohort] | None = None,
     notes: Sequence[Note] = (),
     mask: str | Path | None = None,
+    model: str | Path | None = None,
+    pool_tasks: str | None = None,
     **options: Any,
 ) -> Workflow:
     """Build the group level; ``options`` are named like the flags.
@@ -46,30 +49,32 @@ def init_group_wf(
     """
     check_options(options, Selection, GroupSettings, ModelSettings)
     output_dir, people = Path(output_dir).absolute(), Path(bids_dir).absolute() / "participants.tsv"
-    selection, group, model = (
-        Selection.pick(options),
-        GroupSettings.pick(options),
-        ModelSettings.pick(options),
-    )
+    given = options | {"model": model, "pool_tasks": pool_tasks}
+    options = given if cohorts else for_group(given)
+    selection, group = Selection.pick(options), GroupSettings.pick(options)
+    tests = ModelSettings.pick(options)
     announce, cohorts = (
         not cohorts,
         cohorts or find_cohorts(output_dir, selection, bool(group.session_contrast))[0],
     )
-    check_contrasts(model.contrast, cohorts)
+    check_contrasts(tests.contrast, cohorts)
     check_sessions(group.session_contrast, [label for c in cohorts for label in c.sessions])
-    values = selection.values() | group.values() | {key: model.values()[key] for key in OF_MODEL}
-    values |= {"participants_file": str(people)} if group.covariates else {}
-    values |= {"mask_file": str(Path(mask).absolute())} if mask else {}
-    files = stamps(Path(values[key]) for key in ("participants_file", "mask_file") if key in values)
+    values = selection.values() | group.values() | {key: tests.values()[key] for key in OF_MODEL}
+    needed = group.covariates or (model and people.exists())
+    paths = {
+        "participants_file": people if needed else None,
+        "mask_file": mask,
+        "model_file": model,
+    }
+    values |= {key: str(Path(path).absolute()) for key, path in paths.items() if path}
+    files = stamps(Path(values[key]) for key in paths if key in values)
     planned = {
         c.prefix: fingerprint(values, files, [fit.record["Fingerprint"] for fit in c.fits])
         for c in cohorts
     }
     workflow, done = make_workflow(name), make_node(Merge(len(cohorts)), "done")
     for index, cohort in enumerate(cohorts):
-        # These fail before any work.
-        covariates = read_covariates(people, group.covariates, list(cohort.subjects))[0]
-        ask({}, covariates, group.session_contrast, cohort.owners, cohort.sessions)
+        questions_of(cohort, people, options)  # it fails before any work
         combine = CombineSubjects(output_dir=str(output_dir), prefix=cohort.prefix)
         record: dict[str, Any] = {
             "Level": "group",

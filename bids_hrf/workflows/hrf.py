@@ -6,7 +6,8 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from bids_hrf.interfaces import BuildDesign, DevianceMap, DriftBasis, FitROIGaussian, LoadRuns
 from bids_hrf.interfaces.estimate import ESTIMATE
-from bids_hrf.settings import Analysis
+from bids_hrf.settings import Analysis, InputSettings, ModelSettings, RegionSettings, check_options
+from bids_hrf.statsmodel.options import with_model
 from bids_hrf.workflows.nodes import make_node, make_workflow
 
 _INPUTS = ("bold_files", "events_files", "confounds_files", "mask_file", "run_details")
@@ -45,6 +46,7 @@ def init_hrf_wf(
     ``options`` are named like the flags: ``method="ecm"``, ``hrf_step=0.5``. The TR comes from
     ``repetition_time``, else a JSON sidecar, else the header. ``keep_going`` leaves out a run whose
     image turns out to be damaged. ``load_gb`` and ``fit_gb`` are the memory that nodes declare.
+    Of a ``model`` file the run node counts; a ``contrast`` takes the place of its contrasts.
 
     ``inputnode`` takes ``bold_files``, ``events_files`` and, optionally, ``confounds_files``,
     ``mask_file`` and ``rois_file``. ``outputnode`` gives ``conditions``, ``lags``,
@@ -54,8 +56,11 @@ def init_hrf_wf(
     ``rois_file``, ``curves_file``, ``trials_files``, ``mask_file``; all files as ``out_files``; and
     ``notes``.
     """
-    analysis = Analysis.from_options(**options)
+    check_options(options, InputSettings, ModelSettings, RegionSettings)
+    asked = {"contrast": options["contrast"]} if "contrast" in options else {}
+    analysis = Analysis.pick(with_model(options) | asked)
     reading = analysis.inputs.values() | {
+        "model_file": analysis.inputs.model,
         "repetition_time": repetition_time,
         "start_time": start_time,
     }

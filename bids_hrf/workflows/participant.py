@@ -17,6 +17,8 @@ from bids_hrf.formats.labels import names_file
 from bids_hrf.interfaces import WriteDerivatives, WriteReport
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.settings import Analysis, Selection
+from bids_hrf.statsmodel.file import read_model
+from bids_hrf.statsmodel.options import with_model
 from bids_hrf.workflows.hrf import init_hrf_wf
 from bids_hrf.workflows.nodes import REPORT_GB, make_node, make_workflow
 
@@ -34,6 +36,7 @@ def init_participant_wf(
 
     Every run is checked first, and one ``InputError`` names all that cannot be used.
     """
+    options = with_model(options)
     others = {key: value for key, value in options.items() if key not in Selection.options()}
     plan = make_plan(Path(bids_dir), Selection.pick(options), Analysis.from_options(**others))
     if plan.problems:
@@ -79,6 +82,7 @@ class Job:
             "Acquisitions": self.fit.acquisitions,
             "Notes": [asdict(note) for note in self.fit.notes],
         }
+        record |= {"Model": key} if (key := _model_key(self.analysis)) else {}
         return Wanted(self.fit.entities, record, self.planned)
 
     def stored(self) -> StoredFit | None:
@@ -105,8 +109,9 @@ def prepare_jobs(
     tasks: dict[str, list[FitPlan]] = {}
     for fit in plan.fits:
         tasks.setdefault(fit.entities.get("task", ""), []).append(fit)
-    rois = analysis.regions.rois
-    shared = stamps([p for p in (analysis.inputs.mask, rois, rois and names_file(rois)) if p])
+    inputs, rois = analysis.inputs, analysis.regions.rois
+    shared = stamps([p for p in (inputs.mask, rois, rois and names_file(rois)) if p])
+    shared += [("model", key)] if (key := _model_key(analysis)) else []
     planned: dict[str, dict[str, str]] = {}
     jobs = []
     for task, fits in tasks.items():
@@ -121,6 +126,10 @@ def prepare_jobs(
             )
             jobs.append(Job(fit, analysis, output_dir, labels, own, command, found.raw.as_uri()))
     return sorted(jobs, key=lambda job: job.fit.entities["sub"])
+
+
+def _model_key(analysis: Analysis) -> str | None:
+    return read_model(analysis.inputs.model).key if analysis.inputs.model else None
 
 
 def _named(fit: FitPlan) -> list[str]:
@@ -155,6 +164,7 @@ def _branch(job: Job, threads: int) -> Workflow:
             "mask": run.mask and str(run.mask),
             "sidecars": list(map(str, run.sidecars)),
             "raw_sidecars": None if run.raw_sidecars is None else list(map(str, run.raw_sidecars)),
+            "tables": list(map(str, run.tables)),
             "source": run.source,
         }
         for run in fit.runs

@@ -49,7 +49,10 @@ def learn_prior(
     learner = _Learner(sample, broad, near, fixed or _MODES)
     # EM is slow to find a response that all conditions share when events come close together,
     # and quick to drop one that is not there. So it starts with one.
-    components = [Component((broad.over_conditions + 1) / 2, start)]
+    weighted = design.is_weighted
+    shared = np.maximum(np.outer(~weighted, ~weighted), broad.over_conditions)
+    of_slopes = start if weighted.any() and not weighted.all() else None
+    components = [Component((broad.over_conditions + shared) / 2, start, 1.0, of_slopes)]
     for _ in range(STEPS):
         components = learner.step(components)
     most = MAX_COMPONENTS if min(design.n_unknowns, design.dof) <= 1_000 else 1
@@ -63,7 +66,16 @@ def learn_prior(
     # Finer detail is left to the broad component, which makes the others much cheaper to solve.
     modes = learner.modes
     within = modes @ modes.T
-    components = [replace(item, over_lags=within @ item.over_lags @ within) for item in components]
+    components = [
+        replace(
+            item,
+            over_lags=within @ item.over_lags @ within,
+            over_slope_lags=None
+            if (own := item.over_slope_lags) is None
+            else within @ own @ within,
+        )
+        for item in components
+    ]
     total = sum(item.share for item in components)
     broad = replace(learner.broad, share=max(1 - total, BROAD_SHARE))
     return LearnedPrior(design.grid, design.conditions, (*components, broad), learner.n_voxels)
@@ -77,7 +89,7 @@ class _Learner:
         self.threads, self.n_voxels = problem.threads, problem.series.n_voxels
         self.broad, self.modes = broad, np.linalg.eigh(near)[1][:, : -n_modes - 1 : -1]
         self.basis = self.modes[:, : max(1_000 // len(design.conditions), 4)]
-        self.near = near
+        self.near, self.weighted = near, design.is_weighted
         self.limit = (
             square_root(MOST_UNUSUAL * possible_covariance(design.grid))
             if n_modes == _MODES
@@ -108,11 +120,13 @@ class _Learner:
                 np.sum([part[index][item] for part in moments], axis=0) for item in range(3)
             )
             blend = BLEND + (1 - BLEND) * PSEUDO_VOXELS / (PSEUDO_VOXELS + count)
+            plain, *slopes = (_blended(_within(t, self.limit), self.near, blend) for t in over_lags)
             updated.append(
                 Component(
                     _blended(over_conditions, self.broad.over_conditions, blend),
-                    _blended(_within(over_lags, self.limit), self.near, blend),
+                    plain,
                     float(max(count, 1) / self.n_voxels),
+                    *slopes,
                 )
             )
         return updated
@@ -132,6 +146,7 @@ class _Learner:
                 spectrum,
                 _excess_moment(spectrum, gains, scores[k], posterior[:, k], inverse_size[:, k]),
                 posterior[:, k].sum() + 1e-9,
+                self.weighted,
             )
             for k, (spectrum, gains) in enumerate(zip(mixture.spectra, mixture.gains, strict=True))
         ]
@@ -156,19 +171,26 @@ def _excess_moment(
 
 
 def _over_conditions_and_lags(
-    spectrum: Spectrum, excess: Array, count: float
+    spectrum: Spectrum, excess: Array, count: float, weighted: Array
 ) -> tuple[float, Array, Array]:
-    """The M step: return the count, and sums for A (conditions²) and T (free lags²).
+    """The M step: return the count, and sums for A (conditions²) and T (kinds x free lags²).
 
     With V the spectrum's vectors, ``M = count · I + V excess Vᵗ`` is (conditions x modes)². A is
     its mean over modes and T its mean over conditions, each taken back through the prior's root.
+    Where the ``weighted`` curves have a T of their own, they are a second kind.
     """
     a, t = spectrum.condition_root, spectrum.lag_root
-    shape = (len(a), t.shape[1], -1)
+    shape = (len(a), t.shape[-1], -1)
     right, left = spectrum.vectors.reshape(shape), (spectrum.vectors @ excess).reshape(shape)
     across = np.tensordot(left, right, ((1, 2), (1, 2))) / shape[1] + count * np.eye(shape[0])
-    along = np.tensordot(left, right, ((0, 2), (0, 2))) / shape[0] + count * np.eye(shape[1])
-    return count, a @ across @ a.T, t @ along @ t.T
+    kinds = [(t, slice(None))] if t.ndim == 2 else [(t[k][0], k) for k in (~weighted, weighted)]
+    over_lags = []
+    for root, own in kinds:
+        along = np.tensordot(left[own], right[own], ((0, 2), (0, 2))) / len(left[own])
+        over_lags.append(root @ (along + count * np.eye(shape[1])) @ root.T)
+    if t.ndim == 3:
+        across *= weighted[:, None] == weighted
+    return count, a @ across @ a.T, np.array(over_lags)
 
 
 def _around(common: Array, grid: LagGrid) -> Array:

@@ -36,12 +36,7 @@ class Mixture:
         """``lag_basis`` (free lags x modes) restricts the curves to its span."""
         grid, self.dof = system.design.grid, system.design.dof
         self.spectra = [
-            Spectrum(
-                system.root,
-                grid,
-                _lag_root(component.over_lags, lag_basis),
-                square_root(component.over_conditions),
-            )
+            Spectrum(system.root, grid, *_roots(component, system.design.is_weighted, lag_basis))
             for component in components
         ]
         modes, variances = broad_modes(grid)
@@ -70,6 +65,20 @@ class Mixture:
 def posterior_of(density: Array) -> Array:
     """Turn log densities (voxels x components x τ) into each voxel's probabilities."""
     return softmax(density.reshape(len(density), -1)).reshape(density.shape)
+
+
+def _roots(component: Component, weighted: Array, basis: Array | None) -> tuple[Array, Array]:
+    """Return the roots of T and A. With weighted curves, T is one for each condition."""
+    root = _lag_root(component.over_lags, basis)
+    if component.over_slope_lags is None or not weighted.any():
+        return root, square_root(component.over_conditions)
+    both = root, _lag_root(component.over_slope_lags, basis)
+    width = max(own.shape[1] for own in both)
+    lag_roots = np.array([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in both])
+    condition_root = np.zeros_like(component.over_conditions)
+    for kind in (np.ix_(weighted, weighted), np.ix_(~weighted, ~weighted)):
+        condition_root[kind] = square_root(component.over_conditions[kind])
+    return lag_roots[weighted.astype(int)], condition_root
 
 
 def _lag_root(covariance: Array, basis: Array | None) -> Array:

@@ -76,7 +76,9 @@ class Pass:
         patterns, which = pool.patterns(levels)
         self.pool, self.questions = pool, questions
         every = {**{name: {name: 1.0} for name in pool.conditions}, **questions.contrasts}
-        self.effects = {name: own for name, own in every.items() if questions.only in (None, name)}
+        asked = {n: pool.scaled(own) for n, own in every.items() if questions.only in (None, n)}
+        self.effects = {name: weights for name, (weights, _) in asked.items()}
+        self.units = {name: unit for name, (_, unit) in asked.items()}
         self.sides = {
             name: {(name, sign): side for sign, side in both}
             for name, weights in self.effects.items()
@@ -121,7 +123,8 @@ class Pass:
                 for side in self.sides[name]
             ]
         size = size_test(self.sticks[name], terms, whole, model, self.signs)
-        if not self.pool.unreliable.isdisjoint(self.effects[name]):
+        compares = len(terms) > 1 or model.is_difference  # one mean response has no delay
+        if not (compares and self.pool.unreliable.isdisjoint(self.effects[name])):
             return {(*key, SIGNED): size}
         delay = delay_test(self.sticks[name], terms, model, self.signs)
         return {(*key, SIGNED): size, (*key, DELAY): delay}
@@ -137,7 +140,9 @@ class Means(Pass):
             values = solved.values(name)
             scores = weighted_scores(values.matched, values.variance[0], odds)
             found.tests[name, MEAN] = mean_test(scores, values.present, self.signs)
-            found.curves[name, MEAN] = group_curves(self.pool, weights, values)
+            found.curves[name, MEAN] = group_curves(self.pool, weights, values).times(
+                self.units[name]
+            )
             each += [(scores, values.present)] * (name in self.pool.conditions)
             if name in self.sides:
                 model = Regression.of_mean(self.pool.n_subjects)
@@ -186,7 +191,8 @@ class Differences(Pass):
                 test = covariate_test(_any_of(shared, model), model, self.signs)
                 found.tests[omnibus_name(self.pool.conditions), column] = test
         for (name, weights), (subset, fits) in product(self.effects.items(), asked.subsets.items()):
-            found.curves[name, subset] = group_curves(self.pool, weights, solved.values(name, fits))
+            curves = group_curves(self.pool, weights, solved.values(name, fits))
+            found.curves[name, subset] = curves.times(self.units[name])
         return found
 
 
@@ -223,6 +229,7 @@ def passes(pool: Pool, rows_of: Callable[[int], Array], questions: Questions) ->
     ]
     if questions.covariates:
         columns = np.hstack([model.tested for model in questions.covariates.values()])
+        columns = columns if questions.varying is None else questions.varying
         centred = np.nan_to_num(
             columns - np.nansum(columns, 0) / np.maximum(np.isfinite(columns).sum(0), 1)
         )

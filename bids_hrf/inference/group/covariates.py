@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from bids_hrf.arrays import Array
+from bids_hrf.arrays import Array, orthonormal_basis
 from bids_hrf.inference.group.mean import (
     MIN_SUBJECTS,
     Maxima,
@@ -54,6 +54,12 @@ class Regression:
     def known(self) -> Array:
         """Which subjects have every value."""
         return np.isfinite(np.hstack([self.tested, self.nuisance])).all(axis=1)
+
+    @property
+    def is_difference(self) -> bool:
+        """Whether the test ignores what all subjects share."""
+        basis = orthonormal_basis(self.nuisance[self.known])
+        return bool(np.isclose(np.square(basis.sum(axis=0)).sum(), self.known.sum()))
 
     @property
     def groups(self) -> Array:

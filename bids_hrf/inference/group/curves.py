@@ -17,6 +17,7 @@ from bids_hrf.inference.shape import curve_shape, grid_error, spline_readout
 
 CURVATURE_DOUBT = 0.8  # of the curvature's own error
 UNSEEN = 2.0  # times the prior's variance, as real shapes are not quite those of its family
+_IN_UNITS = ("height", "heightsd", "undershoot")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,14 @@ class GroupCurves:
         return cls(
             mean, error, spread, shape, np.concatenate([part.count for part in parts])[order]
         )
+
+    def times(self, factor: float) -> Self:
+        """Return the curves in another unit."""
+        if factor == 1:
+            return self
+        shape = self.shape | {stat: self.shape[stat] * factor for stat in _IN_UNITS}
+        curves = (own * factor for own in (self.mean, self.error, self.spread))
+        return type(self)(next(curves), next(curves), next(curves), shape, self.count)
 
 
 def group_curves(pool: Pool, effect: Weights, values: Values) -> GroupCurves:

@@ -71,11 +71,24 @@ class Pool:
         shapes, self.log_odds = tested_shapes(self.lags * USUAL_PEAK / fullest.peak)
         self.shapes = shapes @ self.modes.T
         self.places = [self._columns(fit.conditions, len(fit.variances)) for fit in fits]
+        self.scales = {
+            name: float(np.median([f.scales.get(name, 1) for f in fits if name in f.conditions]))
+            for name in {name for fit in fits for name in fit.scales}
+        }
+        # From each fit's own scale of a weighted curve to that common one.
+        self._gains = [
+            np.repeat(
+                [self.scales.get(name, 1.0) / fit.scales.get(name, 1.0) for name in fit.conditions],
+                len(fit.variances),
+            )
+            for fit in fits
+        ]
         self.gram = np.zeros((len(fits), self.size, self.size))
         self.ridge = np.zeros((len(fits), self.size))
         for index, (fit, places) in enumerate(zip(fits, self.places, strict=True)):
-            self.gram[index][np.ix_(places, places)] = fit.gram
-            self.ridge[index, places] = fit.ridge
+            gains = self._gains[index]
+            self.gram[index][np.ix_(places, places)] = fit.gram / np.outer(gains, gains)
+            self.ridge[index, places] = fit.ridge / gains**2
         self.strengths = strengths(self.gram, self.variances)
         self.typical = np.array([np.median(s[s > 0]) if s.any() else 1 for s in self.strengths.T])
         self.has = self.strengths > 1e-8 * self.typical
@@ -87,6 +100,11 @@ class Pool:
         """The number of subjects."""
         return int(self.subjects[-1]) + 1
 
+    def scaled(self, effect: Weights) -> tuple[dict[str, float], float]:
+        """Return the weights that an effect has here, and the factor from its curve to users'."""
+        least = min(self.scales.get(name, 1.0) for name in effect)
+        return {n: w * (least / self.scales.get(n, 1.0)) for n, w in effect.items()}, 1 / least
+
     def _columns(self, names: Sequence[str], count: int) -> Array:
         first = np.array([self.conditions.index(name) for name in names]) * self.n_modes
         return (first[:, None] + np.arange(count)).ravel()
@@ -95,7 +113,7 @@ class Pool:
         """Lay a fit's summary out as (voxels x CK + 1): θ, then the noise. All 0 means no data."""
         rows = np.zeros((len(noise), self.size + 1), np.float32)
         flat = coefficients.reshape(-1, len(noise))
-        rows[:, self.places[fit]] = flat.T
+        rows[:, self.places[fit]] = flat.T * self._gains[fit] if self.scales else flat.T
         rows[:, np.flatnonzero(self.gram[fit].diagonal() == 0)] = 0  # unmeasured, so maybe NaN
         rows[:, -1] = noise
         rows[~(np.isfinite(rows.sum(axis=1)) & (noise > 0))] = 0

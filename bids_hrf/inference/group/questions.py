@@ -45,7 +45,8 @@ class Questions:
     """What to test beside each condition's mean. ``only`` names the one effect that matters.
 
     ``sessions`` has for each difference the fits (2 x F) of its later and its earlier side.
-    ``subsets`` has the fits of each group or session that gets its own curves.
+    ``subsets`` has the fits of each group or session that gets its own curves. ``varying``
+    (subjects x columns) spans what the covariates test, where some of them repeat the others.
     """
 
     contrasts: Mapping[str, dict[str, float]] = field(default_factory=dict)
@@ -55,6 +56,7 @@ class Questions:
     only: str | None = None
     sessions: Mapping[str, Array] = field(default_factory=dict)
     subsets: Mapping[str, Array] = field(default_factory=dict)
+    varying: Array | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -68,6 +70,7 @@ class Questions:
             covariates={
                 name: model.of_subjects(subjects) for name, model in self.covariates.items()
             },
+            varying=None if self.varying is None else self.varying[subjects],
             sessions={name: sides[:, fits] for name, sides in self.sessions.items()},
             subsets={name: own[fits] for name, own in self.subsets.items()},
         )

@@ -1,0 +1,284 @@
+"""Read a model file whole: what its nodes mean here, and what of them cannot be honoured."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_hrf.errors import InputError, UsageError
+from bids_hrf.formats.text import read_json
+from bids_hrf.notes import Note, name_some
+from bids_hrf.statsmodel import instructions
+from bids_hrf.statsmodel.instructions import DERIVATIVES, convolved, is_pattern, matches
+from bids_hrf.statsmodel.nodes import (
+    INTERCEPT,
+    Node,
+    NodeContrast,
+    RefusalError,
+    fields,
+    listed,
+    names_of,
+    read_node,
+)
+
+_OPTIONS = ("HighPassFilterCutoffHz", "LowPassFilterCutoffHz", "ReplaceVariables", "Mask")
+_OF_RUNS = ("run", "session", "subject", "task", "contrast")
+_OVER_ROWS = ("Demean", "Scale", "Orthogonalize", "Lag")
+
+
+@dataclass(frozen=True)
+class StatsModel:
+    """A file that can be honoured: its ``run`` node, those that pool runs, and those of the group.
+
+    ``notes`` are for the participant level, and ``group_notes`` for the other.
+    """
+
+    path: Path
+    name: str
+    inputs: dict[str, list[Any]]
+    run: Node
+    pooling: tuple[Node, ...]
+    group: tuple[Node, ...]
+    notes: tuple[Note, ...]
+    group_notes: tuple[Note, ...]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The run node's ``Options``."""
+        return {k: v for k, v in self.run.model.get("Options", {}).items() if v is not None}
+
+    @property
+    def key(self) -> str:
+        """A digest of what makes the run node's events and confounds."""
+        parts = [self.run.instructions, self.run.model, [self.curve_name(e) for e in self.run.x]]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
+
+    @property
+    def _factored(self) -> set[str]:
+        steps = (step for step in self.run.instructions if step["Name"] == "Factor")
+        return {"trial_type", *(name for step in steps for name in listed(step["Input"]))}
+
+    def curve_name(self, variable: str) -> str:
+        """Return a variable's curve: ``go`` for ``trial_type.go``, if that is clear."""
+        node = self.run
+        used = sorted(
+            c for c in self._factored if any(entry.startswith(f"{c}.") for entry in node.x)
+        )
+        start = "trial_type." if "trial_type" in used or len(used) != 1 else f"{used[0]}."
+        short = variable.removeprefix(start)
+        taken = any(matches(short, entry) for entry in node.x if entry != INTERCEPT) or any(
+            own.name == short and not _is_alone(own, variable) for own in node.contrasts
+        )
+        return variable if taken or not short else short
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """The curves that the run node names as a column's level, such as ``trial_type.go``."""
+        named = (e for e in self.run.x if e.startswith(tuple(f"{c}." for c in self._factored)))
+        return tuple(
+            dict.fromkeys(
+                self.curve_name(e) for e in named if not (is_pattern(e) or e.endswith(DERIVATIVES))
+            )
+        )
+
+    @property
+    def contrasts(self) -> list[str]:
+        """The run node's contrasts, as ``--contrast`` takes them."""
+        texts = []
+        for own in self.run.contrasts:
+            names = [self.curve_name(variable) for variable in own.variables]
+            repeats = _is_alone(own, own.variables[0]) and own.name in (names[0], own.variables[0])
+            if len(own.weights) == 1 and not repeats:
+                terms = zip(own.weights[0].tolist(), names, strict=True)
+                texts.append(own.name + "=" + "".join(f"{w:+}*({name})" for w, name in terms if w))
+        return texts
+
+
+def _is_alone(contrast: NodeContrast, variable: str) -> bool:
+    return contrast.variables == (variable,) and contrast.weights.tolist() == [[1]]
+
+
+def read_model(path: Path) -> StatsModel:
+    """Read a file. One ``UsageError`` names all that cannot be honoured."""
+    notes: list[Note] = []
+    try:
+        keys = ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges")
+        content = read_json(path, notes)
+        if "Steps" in content:
+            raise RefusalError("Its Steps are those of a draft of the specification. Write Nodes.")
+        content = fields(content, "The file", keys)
+        nodes = [read_node(node) for node in listed(content.get("Nodes"))]
+        edges = _edges(content.get("Edges"), nodes)
+        inputs = content.get("Input", {})
+        if not isinstance(inputs, dict):
+            raise RefusalError("Its Input must be an object of entities.")
+        run, *later = sorted(nodes, key=lambda node: node.level != "run")
+        _check_form(run)
+    except InputError as error:
+        raise UsageError(f"--model: {error}") from None
+    except RefusalError as error:
+        raise UsageError(f"--model {path}: {error}") from None
+    if not (refused := [text for node in nodes for text in instructions.refusals(node)]):
+        refused += _of_run(run)
+    for node in later:
+        refused += _of_later(node, run)
+    for source, destination, passed in edges:
+        if other := [key for key in passed if key != "contrast"]:
+            refused.append(
+                f"The edge from {source!r} to {destination!r} filters by {name_some(other)}. Put "
+                "that in Input, or use --participant-label."
+            )
+    if refused:
+        raise UsageError("\n  ".join([f"--model {path} cannot be honoured:", *refused]))
+    group = [node for node in later if node.level == "dataset"]
+    pooling = [node for node in later if node not in group]
+    said = [*_remarks([run, *pooling], run), *_run_remarks(run)], list(_remarks(group, run))
+    if any(passed for *_, passed in edges):
+        said[1].append(("Every curve and contrast is tested, whatever the edges' Filter.", False))
+    own, of_group = ([Note(*remark, path.name) for remark in each] for each in said)
+    return StatsModel(
+        path,
+        str(content.get("Name", "")),
+        {key: listed(value) or [None] for key, value in inputs.items() if key != "Description"},
+        run,
+        tuple(pooling),
+        tuple(node for node in group if not _is_omnibus(node, run)),
+        (*notes, *own),
+        (*notes, *of_group),
+    )
+
+
+def _edges(value: Any, nodes: list[Node]) -> list[tuple[str, str, dict[str, Any]]]:
+    """Return source, destination and filter. Each node must draw on one of a lower level."""
+    levels = {node.name: node.level for node in nodes}
+    if len(levels) < len(nodes) or list(levels.values()).count("run") != 1:
+        raise RefusalError("Its Nodes need different Names, and exactly one of the Level Run.")
+    given = [fields(e, "An edge", ("Source", "Destination", "Filter")) for e in listed(value)]
+    edges = [(str(e.get("Source")), str(e.get("Destination")), e.get("Filter", {})) for e in given]
+    edges = edges or [(source, destination, {}) for source, destination in pairwise(levels)]
+    for source, destination, passed in edges:
+        if levels.get(source, "dataset") == "dataset" or levels.get(destination, "run") == "run":
+            raise RefusalError(
+                f"No results can pass from {source!r} to {destination!r}. Give Edges that lead "
+                "from the run node up to each dataset node."
+            )
+        if not isinstance(passed, dict):
+            raise RefusalError("The Filter of an edge must be an object of entities.")
+    reached = {destination for _, destination, _ in edges}
+    if lone := [name for name, level in levels.items() if level != "run" and name not in reached]:
+        raise RefusalError(f"No edge leads to {name_some(lone)}. Add one, or drop the node.")
+    return edges
+
+
+def _check_form(run: Node) -> None:
+    hrf = fields(run.model.get("HRF"), f"HRF of {run}", ("Variables", "Model", "Parameters"))
+    names_of(hrf.get("Variables"), f"HRF of {run}")
+    fields(run.model.get("Options"), f"Options of {run}", (*_OPTIONS, "Aggregate"))
+
+
+def _of_run(node: Node) -> Iterator[str]:
+    options = {k: v for k, v in node.model.get("Options", {}).items() if v is not None}
+    for key in ("LowPassFilterCutoffHz", "ReplaceVariables"):
+        if key in options:
+            yield f"The option {key} of {node} is not supported. Drop it."
+    cutoff = options.get("HighPassFilterCutoffHz", 0)
+    if not isinstance(cutoff, int | float) or not 0 <= cutoff < 1:
+        yield f"HighPassFilterCutoffHz of {node} must be a frequency, such as 0.008 for 125 s."
+    if str(options.get("Aggregate", "none")).lower() != "none":
+        yield f"The option Aggregate of {node} is not supported. Give the regions as --rois."
+    mask = options.get("Mask", {})
+    usual = {"desc": ["brain"], "suffix": ["mask"]}
+    if not isinstance(mask, dict) or any(listed(v) != usual.get(k) for k, v in mask.items()):
+        yield f"The Mask of {node} is not the brain mask. Drop it, and give that file as --mask."
+    if "Formula" in node.model:
+        yield f"The Formula of {node} is not supported. Build its terms with Transformations."
+    if node.model["Type"] != "glm":
+        yield f"The Type of {node} must be glm."
+    yield from _grouping(node)
+    for name, variables in [(own.name, own.variables) for own in node.contrasts] + [
+        ("DummyContrasts", tuple(name for name in node.dummies if not is_pattern(name)))
+    ]:
+        if lacking := [v for v in variables if not any(matches(v, entry) for entry in node.x)]:
+            yield f"The contrast {name!r} of {node} has {name_some(lacking)}, which X lacks."
+        elif INTERCEPT in variables:
+            yield f"The contrast {name!r} of {node} has the intercept, which has no curve."
+    for own in node.contrasts:
+        if len(own.weights) > 1 and not _spans_all(own, node):
+            yield (
+                f"The F contrast {own.name!r} of {node} has several rows. Only one over all curves "
+                "is supported; write a contrast for each row."
+            )
+
+
+def _curves(run: Node) -> set[str]:
+    return {entry for entry in run.x if any(matches(entry, own) for own in convolved(run))}
+
+
+def _spans_all(contrast: NodeContrast, run: Node) -> bool:
+    """Tell whether a contrast is the test of all curves together."""
+    full = np.linalg.matrix_rank(contrast.weights) == len(contrast.variables)
+    return bool(full) and set(contrast.variables) == _curves(run)
+
+
+def _is_omnibus(node: Node, run: Node) -> bool:
+    plain = not node.instructions and "Formula" not in node.model
+    return plain and set(node.x) == _curves(run) and all(_spans_all(c, run) for c in node.contrasts)
+
+
+def _grouping(node: Node) -> Iterator[str]:
+    if other := [key for key in node.group_by if key not in _OF_RUNS]:
+        yield f"GroupBy of {node} has {name_some(other)}. Select those runs in Input instead."
+
+
+def _of_later(node: Node, run: Node) -> Iterator[str]:
+    for key in ("HRF", "Options"):
+        if node.model.get(key):
+            yield f"The {key} of {node} belongs in the run node. Move it there."
+    if node.level == "dataset":
+        if node.model["Type"] == "meta":
+            yield f"The Type meta of {node} would take subjects as fixed effects. Write glm."
+        if other := [key for key in node.group_by if key in ("run", "session", "subject")]:
+            yield f"GroupBy of {node} has {name_some(other)}. Drop that, and select in Input."
+        effects = {*run.x, *(own.name for own in run.contrasts)} - {INTERCEPT}
+        if not _is_omnibus(node, run) and "contrast" not in node.group_by and effects & set(node.x):
+            yield f"X of {node} has the run node's results. Write that contrast in the run node."
+        return
+    yield from _grouping(node)
+    if "subject" not in node.group_by:
+        yield f"GroupBy of {node} lacks 'subject'. Add it, or make this a Dataset node."
+    tests_mean = all(_is_alone(own, INTERCEPT) for own in node.contrasts)
+    if node.x != (INTERCEPT,) or node.instructions or "Formula" in node.model or not tests_mean:
+        yield (
+            f"X or the contrasts of {node} do more than average runs. Compare conditions in the "
+            "run node, and sessions with --session-contrast."
+        )
+
+
+def _remarks(nodes: list[Node], run: Node) -> Iterator[tuple[str, bool]]:
+    """Yield what is honoured in another form than the file says, and whether that is a warning."""
+    for node in nodes:
+        if node.model.get("Software"):
+            yield f"The Software settings of {node} are for other programs, and not used.", True
+        if node.level != "run" and "contrast" not in node.group_by:
+            yield f"In {node}, each curve and contrast is taken by itself.", False
+        if node.level not in ("run", "dataset") and node.contrasts:
+            yield f"The results of {node} keep the names that the run node gives them.", False
+        for own in node.contrasts:
+            if len(own.weights) > 1 and _spans_all(own, run):
+                yield f"The F contrast {own.name!r} is the test of all curves, 'omnibus'.", False
+
+
+def _run_remarks(run: Node) -> Iterator[tuple[str, bool]]:
+    yield "The events get estimated curves in place of the model's HRF and its derivatives.", False
+    if run.model.get("Options", {}).get("HighPassFilterCutoffHz") is None:
+        yield "The model sets no high-pass, so --drift and its default apply.", False
+    if INTERCEPT not in run.x:
+        yield "Each run gets an intercept, although X has none.", False
+    steps = [step["Name"] for step in run.instructions if step["Name"] in _OVER_ROWS]
+    if steps and "run" not in run.group_by:
+        yield f"{name_some(dict.fromkeys(steps))} is applied to each run by itself.", True

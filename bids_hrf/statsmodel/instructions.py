@@ -1,0 +1,110 @@
+"""Check a node's transformations before pybids runs them. Nothing here imports pybids."""
+
+import ast
+import re
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
+from typing import Any
+
+from bids_hrf.formats.tables import Table
+from bids_hrf.statsmodel.nodes import Node, RefusalError, listed, names_of
+
+KNOWN = (
+    *("And", "Assign", "Convolve", "Copy", "Delete", "Demean", "DropNA", "Factor", "Filter"),
+    *("Group", "Lag", "Not", "Or", "Orthogonalize", "Product", "Rename", "Replace", "Scale"),
+    *("Select", "Split", "Sum", "Threshold"),
+)
+AFTER_CONVOLVE = ("Rename", "Copy", "Select", "Delete", "Group")  # they change no value
+DERIVATIVES = ("_derivative", "_dispersion")  # what Convolve adds, and a curve covers
+_OF_VARIABLES = ("Input", "By", "Other", "Target", "Groupby", "GroupBy")
+_OF_CONVOLVE = ("Name", "Input", "Output", "Model", "Derivative", "Dispersion", "FirDelays")
+_HARMLESS = (
+    *(ast.Expression, ast.BoolOp, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Name, ast.Constant),
+    *(ast.List, ast.Tuple, ast.Load, ast.boolop, ast.unaryop, ast.cmpop),
+    *(ast.Add, ast.Sub, ast.Div, ast.Mod, ast.BitAnd, ast.BitOr),
+)
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Tell whether an entry of the file stands for a variable. Brackets are no pattern."""
+    return fnmatchcase(name, pattern.replace("[", "[[]"))
+
+
+def is_pattern(entry: str) -> bool:
+    """Tell whether an entry has a wildcard."""
+    return "*" in entry or "?" in entry
+
+
+def is_wanted(column: str, entries: Iterable[str]) -> bool:
+    """Tell whether some entry stands for a column, or for one of its levels."""
+    return any(matches(column, entry) or entry.startswith(f"{column}.") for entry in entries)
+
+
+def spellings(table: Table, entries: Iterable[str]) -> dict[str, str]:
+    """Return the entries' names for the columns that a table spells with other capitals."""
+    names = [own for entry in entries for own in (entry, entry.partition(".")[0])]
+    return {
+        column: name
+        for name in names
+        if (column := table.find(name)) and column not in names and not is_pattern(name)
+    }
+
+
+def inputs_of(step: dict[str, Any]) -> list[str]:
+    """Return the entries for all variables that an instruction reads."""
+    return [name for key in _OF_VARIABLES for name in listed(step.get(key))]
+
+
+def mentioned(node: Node) -> list[str]:
+    """Return the entries for all variables that a node reads."""
+    return [*node.x, *(name for step in node.instructions for name in inputs_of(step))]
+
+
+def convolved(node: Node) -> list[str]:
+    """Return the entries that the file convolves with an HRF."""
+    steps = (step for step in node.instructions if step["Name"] == "Convolve")
+    named = (name for step in steps for name in listed(step.get("Output", step["Input"])))
+    return [*named, *listed(node.model.get("HRF", {}).get("Variables"))]
+
+
+def refusals(node: Node) -> Iterator[str]:
+    """Say which instructions cannot be run."""
+    for step in node.instructions:
+        what = f"The transformation {step['Name']!r} of {node}"
+        try:
+            for key in (*_OF_VARIABLES, "Output"):
+                names_of(step.get(key), f"{what}: its {key}")
+        except RefusalError as error:
+            yield str(error)
+            continue
+        if step["Name"] in ("ToDense", "Resample") or step.get("Dense"):
+            yield f"{what} samples events as a time series, and a curve needs onsets. Drop that."
+        elif step["Name"] not in KNOWN:
+            yield f"{what} is none of pybids': {', '.join(KNOWN)}."
+        elif not step.get("Input") or not all(isinstance(n, str) for n in inputs_of(step)):
+            yield f"{what} needs an Input. Name its variables."
+        elif step["Name"] == "Convolve" and node.level != "run":
+            yield f"{what} belongs in the run node. Move it there."
+        elif step["Name"] == "Convolve" and (odd := sorted(step.keys() - set(_OF_CONVOLVE))):
+            yield f"{what} has {odd[0]!r}, which is not supported. Drop it."
+        elif step["Name"] == "Filter" and not _is_comparison(step):
+            yield f"{what} needs a Query that only compares variables and values."
+        elif step["Name"] == "Split" and not all(n.isidentifier() for n in listed(step.get("By"))):
+            yield f"{what} needs plain names in By. Rename those variables first."
+
+
+def _is_comparison(step: dict[str, Any]) -> bool:
+    """pandas evaluates the query as Python, and a model file must not be able to run code."""
+    if not isinstance(asked := step.get("Query"), str):
+        return False
+    for own in listed(step["Input"]):
+        query = asked
+        for name in (own, *listed(step.get("By"))):  # as pybids spells them for pandas
+            query = query.replace(name, re.sub("[^a-zA-Z0-9_]+", "_", name))
+        try:
+            parts = list(ast.walk(ast.parse(query.strip(), mode="eval")))
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            return False
+        if not all(isinstance(part, _HARMLESS) for part in parts):
+            return False
+    return True

@@ -1,0 +1,127 @@
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.truth import random_events
+from bids_hrf.statsmodel import design
+from bids_hrf.statsmodel.nodes import RefusalError, read_node
+from tests.datasets import image, write
+from tests.statsmodel.models import POOL, contrast, model, node, step
+
+PEOPLE = pd.DataFrame(
+    {
+        "participant_id": [f"sub-{index}" for index in range(8)],
+        "age": [20.0, 31, 45, 28, 52, 39, 60, 33],
+        "group": ["old", "new"] * 4,
+        "site": [1.0, 1, 2, 2, 1, 1, 2, 2],
+    }
+)
+
+
+def test_a_model_and_its_flags_give_the_same_maps(dataset, tmp_path, app):
+    write(dataset.folder / "participants.tsv", PEOPLE[:6])
+    for subject in range(6):
+        for run in "12":
+            events = random_events(dataset.rng, 238, "ab", 15)
+            events["gain"] = dataset.rng.integers(5, 40, 30).astype(float)
+            events.loc[3, "gain"] = np.nan
+            dataset.add(f"sub-{subject}_task-a_run-{run}", events, height=1 + subject % 2)
+            dataset.preprocess(f"sub-{subject}_task-a_run-{run}")
+    curves = ["trial_type.a", "trial_type.b", "a:gain", "b:gain"]
+    steps = [step("Demean", "gain", Groupby="trial_type"), step("Factor", "trial_type")]
+    steps += [step("Product", [f"trial_type.{name}", "gain"], f"{name}:gain") for name in "ab"]
+    first = node(
+        "Run",
+        [*curves, "trans_?", "rot_?", 1],
+        [*steps, step("Convolve", curves)],
+        [contrast("d", curves[:2], [1, -1])],
+        Options={"HighPassFilterCutoffHz": 0.01},
+    )
+    newer = contrast("newer", ["group.new", "group.old"], [1, -1])
+    last = node("Dataset", ["group.new", "group.old", "age"], [step("Factor", "group")], [newer])
+    routes = {
+        tmp_path / "file": ["--model", model(tmp_path, first, POOL, last)],
+        tmp_path / "flags": [
+            *("--modulators", "gain", "--confounds", "motion", "--contrast", "d=a-b"),
+            *("--high-pass-period", "100", "--covariates", "group", "age"),
+        ],
+    }
+    for out, flags in routes.items():
+        app(dataset, out, *flags)
+        assert "no effect" not in app(dataset, out, *flags, "--sign-flips", "50", level="group")
+    of_file, of_flags = routes
+    images = [path.relative_to(of_flags) for path in of_flags.rglob("*.nii.gz")]
+    assert sum(path.parts[0] == "group" for path in images) > 200
+    for name in images:
+        own, usual = (nib.load(out / name).get_fdata() for out in routes)
+        assert np.allclose(own, usual, rtol=1e-4, atol=1e-4, equal_nan=True), name
+    named, plain = (
+        image(of_file, f"contrast-a_stat-zsigned_desc-{desc}_statmap")
+        for desc in ("newer", "group")
+    )
+    assert np.allclose(named, -plain, atol=1e-3) and named[:3].mean() > 2
+    said = app(dataset, of_flags, *routes[of_file], "--dry-run", level="group")
+    assert "tests:      'group', 'age', 'newer'" in said
+    wrong = model(tmp_path, first, POOL, node("Dataset", [1, "height"]))
+    assert "'height'" in app(dataset, of_file, "--model", wrong, level="group", code=2)
+
+
+def designed(*parts, people=PEOPLE, **more):
+    found = design.GroupDesign()
+    design.add_node(found, design.with_formula(read_node(node("Dataset", *parts, **more))), people)
+    return found
+
+
+def estimate(test, values):
+    rows = test.known
+    return np.linalg.lstsq(np.hstack([test.tested, test.nuisance])[rows], values[rows])[0][0]
+
+
+def test_a_contrast_estimates_its_weighted_sum(rng):
+    values, old = rng.standard_normal(8), (PEOPLE.group == "old").to_numpy()
+    steps = [step("Factor", "group")]
+    steps += [step("Product", [f"group.{name}", "age"], f"age.{name}") for name in ("old", "new")]
+    steeper = contrast("steeper", ["age.old", "age.new"], [1, -1])
+    found = designed(["group.*", "age.old", "age.new"], steps, [steeper])
+    slopes = [np.polyfit(PEOPLE.age[rows], values[rows], 1)[0] for rows in (old, ~old)]
+    assert found.tests["steeper"].is_difference
+    assert estimate(found.tests["steeper"], values) == pytest.approx(slopes[0] - slopes[1])
+    named = contrast("d", ["C(group)[T.old]", "C(group)[T.new]"], [1, -1])
+    found = designed([1, "group"], [], [named], Formula="0 + C(group)")
+    assert found.covariates[0].levels == ("new", "old") and len(found.tests["d"].groups) == 2
+    assert estimate(found.tests["d"], values) == pytest.approx(values @ (2 * old - 1) / 4)
+    found = designed([1, "group"], [], [named])
+    assert estimate(found.tests["d"], values) == pytest.approx(values @ (2 * old - 1) / 4)
+    found = designed([1], by=["contrast", "group"], dummies=True)
+    assert not found.tests["intercept old"].is_difference
+    assert estimate(found.tests["intercept old"], values) == pytest.approx(values[old].mean())
+
+
+def test_the_mean_and_plain_covariates_need_no_test_of_their_own():
+    assert designed([1], dummies=True) == design.GroupDesign()
+    found = designed([1, "age"], [step("Demean", "age")], dummies=True)
+    assert [own.name for own in found.covariates] == ["age"] and list(found.tests) == ["intercept"]
+
+
+def test_cells_of_two_factors_and_subjects_without_a_value():
+    cells = [f"group.{group}:site.{site}" for group in ("old", "new") for site in (1, 2)]
+    tests = [contrast("any", cells, [[1, -1, 0, 0], [0, 0, 1, -1]], "F")]
+    people = PEOPLE.assign(group=[np.nan, *PEOPLE.group[1:]])
+    steps, formula = [step("Factor", ["group", "site"])], "~ 0 + " + " + ".join(cells)
+    test = designed(["group.*"], steps, tests, people=people, Formula=formula).tests["any"]
+    assert test.tested.shape == (8, 2) and list(test.known) == [False] + [True] * 7
+
+
+@pytest.mark.parametrize(
+    ("parts", "more", "said"),
+    [
+        (([1, "group.*"], [], [contrast("one", ["group.old"], [1])]), {}, "cannot be estimated"),
+        (([1, "group"], [], [contrast("one", ["group.odd"], [1])]), {}, "'group.odd'"),
+        (([1],), {"Formula": "1 + open('x')"}, "Formula"),
+        (([1],), {"by": ["contrast", "hand"]}, "'hand'"),
+    ],
+)
+def test_a_design_that_cannot_be_tested_is_refused(parts, more, said):
+    with pytest.raises(RefusalError, match=said):
+        designed(*parts, **more)

@@ -138,6 +138,11 @@ class Selection(Settings):
         "space of the preprocessed images, such as T1w, fsLR or MNI152NLin2009cAsym:res-2",
         unset="a standard volume space if there is one",
     )
+    preprocess: str = _choice(
+        "raw data: correct motion, mask the brain and align it as far as suits them, or take the "
+        "images as they are",
+        *("auto", "none"),
+    )
     fit_level: tuple[str, ...] = _option(
         ("session",),
         "pool the runs of a task within each session, not at all, or over the whole subject",
@@ -338,7 +343,9 @@ class GroupSettings(Settings):
         1_000, "group level: sign flips for the family-wise p", metavar="N", above=19, below=100_001
     )
     assume_aligned: bool = _option(
-        False, "group level: make maps although the images name no standard space"
+        False,
+        "take the images as aligned: make group maps although they name no standard space, "
+        "and do not preprocess them",
     )
 
 

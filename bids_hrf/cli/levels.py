@@ -42,7 +42,9 @@ _CLUSTER_BATCH = 200
 
 def participant(options: dict[str, Any], command: str) -> int:
     """Run the participant level, and return the exit code."""
-    options = with_model(options)
+    options = with_model(
+        {"preprocess": "none"} | options if options.get("assume_aligned") else options
+    )
     running, output_dir = RunSettings.pick(options), options["output_dir"].absolute()
     analysis = Analysis.pick(options)
     plan = make_plan(options["bids_dir"], Selection.pick(options), analysis)
@@ -196,7 +198,7 @@ def group(options: dict[str, Any], command: str) -> int:
         store.check_apart(running.work_dir, "--work-dir", bids_dir, None)
     flags, options = options, for_group(options)
     selection, group = Selection.pick(options), GroupSettings.pick(options)
-    cohorts, problems = find_cohorts(output_dir, selection, bool(group.session_contrast))
+    cohorts, problems = find_cohorts(output_dir, selection, group)
     cohorts, resources = _within_memory(cohorts, running, problems)
     summary = Summary(problems)
     if not cohorts:

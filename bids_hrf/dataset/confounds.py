@@ -16,8 +16,8 @@ from bids_hrf.formats.text import field_of, read_optional_json
 from bids_hrf.limits import MAX_SCANS
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.notes import Note, name_some
+from bids_hrf.preprocess.parameters import MOTION
 
-MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 DEFAULT = ("motion", "non-steady-state", "outliers")
 _EXPANSIONS = ("", "_derivative1", "_power2", "_derivative1_power2")
 _GROUPS = {
@@ -58,7 +58,10 @@ def _matching(table: Table, pattern: str) -> list[str]:
 
 
 def read_confounds(
-    path: str | Path | None, n_scans: int, wanted: Sequence[str] = (), others: Sequence[Path] = ()
+    path: str | Path | Table | None,
+    n_scans: int,
+    wanted: Sequence[str] = (),
+    others: Sequence[Path] = (),
 ) -> tuple[Confounds, list[Note]]:
     """Read the ``wanted`` columns, patterns or groups; by default motion and outliers.
 
@@ -68,7 +71,7 @@ def read_confounds(
     notes: list[Note] = []
     if list(wanted) == ["none"]:
         return Confounds((), np.empty((n_scans, 0))), notes
-    tables = ConfoundTables(Path(path) if path else None, others, n_scans)
+    tables = ConfoundTables(Path(path) if isinstance(path, str) else path, others, n_scans)
     if others and not wanted:
         text = "This table is not used; --confounds can name its columns."
         notes += [Note(text, False, other.name) for other in others]
@@ -78,10 +81,11 @@ def read_confounds(
 class ConfoundTables:
     """A run's confounds file, and its other tables of series. Each is read when it is needed."""
 
-    def __init__(self, main: Path | None, others: Sequence[Path], n_scans: int) -> None:
-        self.main, self.others, self.n_scans = main, others, n_scans
-        self._tables: dict[Path, Table] = {}
-        self._notes: dict[Path, list[Note]] = {}
+    def __init__(self, main: Path | Table | None, others: Sequence[Path], n_scans: int) -> None:
+        self.main = main.path if isinstance(main, Table) else main
+        self.others, self.n_scans = others, n_scans
+        self._tables = {main.path: main} if isinstance(main, Table) else {}
+        self._notes: dict[Path, list[Note]] = {path: [] for path in self._tables}
         self._faults: dict[Path, str] = {}
 
     def _table(self, path: Path) -> Table:
@@ -175,6 +179,8 @@ class ConfoundTables:
             # They were found after this high-pass.
             columns |= dict.fromkeys(_matching(table, "cosine*"), table.path)
         used = self._values(columns, notes) | (made or {})
+        beside = (self._table(path) for path in self.others if "_desc-confounds_" in path.name)
+        table = table or next((own for own in beside if len(own.lines) == self.n_scans), None)
         moved = _matching(table, "framewise_displacement") if table else []
         return Confounds(
             tuple(used),

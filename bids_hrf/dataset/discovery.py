@@ -136,11 +136,6 @@ def _add_raw(found: Found, folders: Folders, paths: list[Path]) -> None:
         found.runs.append(
             RunFiles(path, events, None, None, sidecars, None, entities, {}, source, tables)
         )
-    if found.runs:
-        text = (
-            "These are raw data: no motion correction was applied. Run fMRIPrep first if you can."
-        )
-        found.notes.append(Note(text))
 
 
 def _add_derived(found: Found, folders: Folders, paths: list[Path], known: list[Path]) -> None:

@@ -56,12 +56,7 @@ class LoadedRuns:
     def series(self) -> Series:
         """Map the values, and give each voxel its slice time."""
         coordinates = self.layout.grid.coordinates(self.layout.places)
-        delays = [
-            np.zeros(len(self.mean))
-            if run.timing.slice_times is None or coordinates is None
-            else run.timing.slice_times[coordinates[:, run.timing.slice_axis]]
-            for run in self.runs
-        ]
+        delays = [run.timing.delays(self.layout) for run in self.runs]
         runs = [np.load(path, mmap_mode="r").T for path in self.files]
         return Series.from_arrays(runs, delays if np.any(delays) else None, coordinates)
 
@@ -72,10 +67,11 @@ def load_runs(
     folder: Path,
     threads: int = 1,
     keep_going: bool = False,
+    lost: Sequence[str] = (),
 ) -> LoadedRuns:
     """Load runs on one grid. With ``keep_going``, a damaged one is named and left out.
 
-    Of runs that hold the same scan, one is used.
+    Of runs that hold the same scan, one is used. ``lost`` says why others are not here.
     """
     for run in runs[1:]:
         if not run.image.grid.matches(runs[0].image.grid):
@@ -86,7 +82,7 @@ def load_runs(
     folder.mkdir(parents=True, exist_ok=True)
     masks = [run.files.mask for run in runs]
     mask, source, notes = analysis_mask([run.image for run in runs], masks, settings.mask)
-    places, read, dropped = np.flatnonzero(mask), [], []
+    places, read, dropped = np.flatnonzero(mask), [], list(lost)
     for index, run in enumerate(runs):
         try:
             read.append(read_run(run, places, settings, folder / f"run{index + 1}.npy", threads))

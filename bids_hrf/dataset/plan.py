@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hrf.dataset import memory
+from bids_hrf.dataset import memory, raw
 from bids_hrf.dataset.discovery import Found, acquisition, find_anatomy, find_runs
 from bids_hrf.dataset.entities import Entities, prefix_of
 from bids_hrf.dataset.flags import (
@@ -31,13 +31,19 @@ from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.notes import Note, name_some
+from bids_hrf.preprocess.steps import Steps
 from bids_hrf.settings import Analysis, ModelSettings, Selection
 from bids_hrf.statsmodel.file import read_model
+
+_STEPS_GB = 0.3
 
 
 @dataclass(frozen=True)
 class FitPlan:
-    """One fit and what it needs. ``trials`` says whether it writes its runs' trial tables."""
+    """One fit and what it needs. ``trials`` says whether it writes its runs' tables.
+
+    Of raw runs, ``from_template`` holds the images of flags that are moved to the subject's space.
+    """
 
     entities: Entities
     level: str
@@ -51,6 +57,9 @@ class FitPlan:
     anatomy: Path | None
     notes: tuple[Note, ...]
     trials: bool = True
+    steps: Steps = field(default_factory=Steps)
+    t1w: Path | None = None
+    from_template: dict[str, Path] = field(default_factory=dict)
 
     @property
     def prefix(self) -> str:
@@ -112,8 +121,12 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     for files in found.runs:
         task = analysis.inputs.pool_tasks or files.entities.get("task", "")
         tasks.setdefault((files.entities["sub"], task), []).append(files)
-    for files_of_task in tasks.values():
-        _plan_task(plan, sorted(files_of_task, key=_in_order))
+    prepare = selection.preprocess == "auto" and not found.derived
+    animals = raw.other_species(found.raw) if prepare else set()
+    for (subject, _), runs in tasks.items():
+        notes = list[Note]()
+        runs = raw.with_steps(runs, subject not in animals, notes) if prepare else runs
+        _plan_task(plan, sorted(runs, key=_in_order), notes)
     if plan.fits:
         notes = check_conditions(found, analysis, (n for f in plan.fits for n in f.conditions))
         plan.notes += notes
@@ -147,7 +160,7 @@ def _in_order(files: RunFiles) -> tuple[str, ...]:
     return session, task, run.zfill(9), files.bold.name
 
 
-def _plan_task(plan: Plan, files_of_task: list[RunFiles]) -> None:
+def _plan_task(plan: Plan, files_of_task: list[RunFiles], of_task: list[Note]) -> None:
     """Plan one subject's task. A fit that lacks a run says so in its own notes."""
     runs, lost = [], []
     for files in files_of_task:
@@ -168,6 +181,7 @@ def _plan_task(plan: Plan, files_of_task: list[RunFiles]) -> None:
     for level in plan.selection.fit_level:
         for entities, pooled, notes in pools_of(runs, level, task):
             key = pool_key(entities, level, task)
+            notes += of_task
             notes += [
                 Note(f"A run was left out of this fit. {why}")
                 for other, why in lost
@@ -211,10 +225,19 @@ def _plan_fit(
     scans = [run.image.n_scans for run in runs]
     check_size(len(conditions), grid.n_free, sum(scans))
     drift_basis(runs[0].timing.times, model)
-    masks = [run.files.mask for run in runs]
-    mask, source, of_mask = analysis_mask([run.image for run in runs], masks, inputs.mask)
+    steps = raw.steps_of([run.files for run in runs])
+    t1w = raw.find_t1w(plan.found.raw, runs[0].files.entities) if steps.align else None
+    notes += [] if plan.found.derived else raw.step_notes([run.files for run in runs])
+    moved = _from_template(plan, runs, steps, notes)
+    alike = [run for run in runs if run.image.grid.matches(runs[0].image.grid)]
+    mask, source, of_mask = analysis_mask(
+        [run.image for run in (alike[:1] if steps.motion else alike)],
+        [run.files.mask for run in alike],
+        None if "mask" in moved else inputs.mask,
+    )
+    source += ", before the steps" * bool(steps.mask or "mask" in moved)
     sizes = None
-    if plan.analysis.regions.rois:
+    if plan.analysis.regions.rois and "rois" not in moved:
         with suppress(OtherHemisphereError):  # this one goes on without regions, and says so
             labels = read_regions(plan.analysis.regions.rois, runs[0].image.grid, mask)[0]
             sizes = np.unique(labels[labels != 0], return_counts=True)[1]
@@ -233,6 +256,7 @@ def _plan_fit(
         fitting = max(fitting, held + memory.trial_bytes(runs, len(conditions), sizes))
     facts = {
         "space": entities.get("space", "the scanner's"),
+        "steps": ", ".join(steps.done),
         "timing": "; ".join(dict.fromkeys(run.timing.source for run in runs)),
         "confounds": name_some(dict.fromkeys(n for r in runs for n in r.confounds.names), 8)
         or "none",
@@ -250,10 +274,28 @@ def _plan_fit(
         conditions,
         tuple(contrasts),
         n_voxels,
-        memory.BASE_GB + memory.load_bytes(runs, n_voxels) / 2**30,
+        memory.BASE_GB + memory.load_bytes(runs, n_voxels) / 2**30 + _STEPS_GB * bool(steps.done),
         memory.BASE_GB + fitting / 2**30,
         {name: text for name, text in facts.items() if text},
         find_anatomy(plan.found, entities),
         (*plan.found.notes, *notes),
         trials,
+        replace(steps, mask=steps.mask and not inputs.mask),
+        t1w,
+        moved,
     )
+
+
+def _from_template(plan: Plan, runs: list[Run], steps: Steps, notes: list[Note]) -> dict[str, Path]:
+    """Return the images of --mask and --rois that the alignment is to move."""
+    if not (steps.motion or steps.align):
+        return {}
+    flags = {"mask": plan.analysis.inputs.mask, "rois": plan.analysis.regions.rois}
+    grids = [run.image.grid for run in runs]
+    found = {flag: path for flag, path in flags.items() if path and raw.in_template(path, grids)}
+    text = (
+        "This image looks like MNI space, but the runs cannot be aligned to that, so it is laid "
+        "on them by their headers. Check that it is in the subject's space."
+    )
+    notes += [Note(text, source=path.name) for path in found.values() if not steps.align]
+    return found if steps.align else {}

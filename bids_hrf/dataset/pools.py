@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from bids_hrf.dataset.entities import Entities, comparable, prefix_of, without
 from bids_hrf.dataset.runs import Run
 from bids_hrf.notes import Note, name_some
 
 # Runs that differ only in these are separate acquisitions of one task, and are pooled.
 POOLED = {"run": (), "session": ("run", "dir", "acq"), "subject": ("ses", "run", "dir", "acq")}
-
+_OVERLAP = 0.7
 
 Pool = tuple[Entities, list[Run], list[Note]]
 
@@ -76,11 +78,21 @@ def _by_grid(pool: list[Run]) -> list[list[Run]]:
     """Return the runs of each grid, the largest set first."""
     parts: list[list[Run]] = []
     for run in pool:
-        if part := next((p for p in parts if run.image.grid.matches(p[0].image.grid)), None):
+        if part := next((p for p in parts if _can_pool(run, p[0])), None):
             part.append(run)
         else:
             parts.append([run])
     return sorted(parts, key=len, reverse=True)
+
+
+def _can_pool(run: Run, other: Run) -> bool:
+    """Motion correction brings whole heads onto one grid, and slabs that were only shifted."""
+    grids, steps = zip(*((own.image.grid, own.files.steps) for own in (run, other)), strict=True)
+    if grids[0].matches(grids[1]) or all(own.motion and own.align for own in steps):
+        return True
+    if not all(own.motion for own in steps) or grids[0].shape != grids[1].shape:
+        return False
+    return bool(np.mean(grids[0].sources(grids[1]) >= 0) > _OVERLAP)
 
 
 def _shared(runs: list[Run]) -> Entities:

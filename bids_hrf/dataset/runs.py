@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bids_hrf.arrays import Array
 from bids_hrf.dataset.confounds import Confounds, ConfoundTables, read_confounds
 from bids_hrf.dataset.events import read_events
 from bids_hrf.dataset.inheritance import table_sidecars
@@ -15,10 +17,13 @@ from bids_hrf.dataset.volumes import censoring_notes
 from bids_hrf.errors import BidsHrfError, InputError, NoEventsError
 from bids_hrf.formats.grids import open_image
 from bids_hrf.formats.images import BoldImage
+from bids_hrf.formats.tables import Table
 from bids_hrf.formats.text import read_json
 from bids_hrf.model.design import repetition_time
 from bids_hrf.model.modulators import Weighted, modulate
 from bids_hrf.notes import Note
+from bids_hrf.preprocess.parameters import confounds_table
+from bids_hrf.preprocess.steps import Steps
 from bids_hrf.settings import InputSettings
 from bids_hrf.statsmodel.file import read_model
 
@@ -31,6 +36,7 @@ class RunFiles:
 
     ``raw_sidecars`` is None for raw data. ``metadata`` overrides the sidecars. ``source`` is how
     outputs refer to the image. ``tables`` are its other tables of series, beside the confounds.
+    A raw run has the ``steps`` that are yet to prepare it, and may have later ``echoes``.
     """
 
     bold: Path
@@ -43,6 +49,8 @@ class RunFiles:
     metadata: dict[str, Any] = field(default_factory=dict)
     source: str = ""
     tables: tuple[Path, ...] = ()
+    steps: Steps = field(default_factory=Steps)
+    echoes: tuple[Path, ...] = ()
 
     @property
     def paths(self) -> list[Path]:
@@ -50,7 +58,7 @@ class RunFiles:
         files = (self.bold, self.events, self.confounds, self.mask)
         described = [path for table in files[1:3] if table for path in table_sidecars(table)]
         sidecars = (*self.sidecars, *(self.raw_sidecars or ()), *described)
-        return [path for path in (*files, *self.tables, *sidecars) if path]
+        return [path for path in (*files, *self.echoes, *self.tables, *sidecars) if path]
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,25 @@ def _timing(files: RunFiles, image: BoldImage) -> tuple[Timing, list[Note]]:
     return timing, notes + more
 
 
+def raw_timing(files: RunFiles, image: BoldImage) -> tuple[Array | None, int]:
+    """Return the times of a run's slices, if it has any, and their axis."""
+    if not _merged(files.sidecars, []).get("SliceTiming"):
+        return None, 2
+    timing = _timing(files, image)[0]
+    return timing.slice_times, timing.slice_axis
+
+
+def _main_table(files: RunFiles, image: BoldImage) -> Path | Table | None:
+    """Stand in for the table that motion correction will write, so that names can be checked."""
+    if not files.steps.motion:
+        return files.confounds
+    noise = np.random.default_rng(0).uniform(size=(image.n_scans, 7))
+    table = confounds_table(1e-4 * noise[:, :6], 1 + noise[1:, 6] / 10).bfill()
+    cells = {str(name): list(map(str, table[name])) for name in table}
+    name = f"The motion table of {files.bold.name}"
+    return Table(Path(name), cells, list(range(2, image.n_scans + 2)))
+
+
 def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True) -> Run:
     """Read a run's small files. One ``InputError`` names all that is wrong with it."""
     if files.events is None and need_events:
@@ -123,7 +150,7 @@ def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True
     try:
         if image:
             confounds, more = read_confounds(
-                files.confounds, image.n_scans, settings.confounds, files.tables
+                _main_table(files, image), image.n_scans, settings.confounds, files.tables
             )
             notes += more + _check_options(files, image, settings)
             notes += _check_confounds(files, confounds)
@@ -144,7 +171,7 @@ def _modelled(
     from bids_hrf.dataset.modelled import model_run  # pybids takes a second to import
 
     assert settings.model and files.events
-    tables = ConfoundTables(files.confounds, files.tables, image.n_scans)
+    tables = ConfoundTables(_main_table(files, image), files.tables, image.n_scans)
     clock = timing.end, repetition_time([timing.times])
     own = model_run(read_model(settings.model), files.events, clock, tables, notes)
     notes += _check_options(files, image, replace(settings, confounds=("none",)))
@@ -170,7 +197,7 @@ def _check_options(files: RunFiles, image: BoldImage, settings: InputSettings) -
         raise InputError(
             f"{files.bold} is a surface, which is not smoothed here. Drop --smoothing-fwhm."
         )
-    if files.confounds or settings.confounds == ("none",):
+    if files.confounds or files.steps.motion or settings.confounds == ("none",):
         return []
     if settings.confounds and not files.tables:
         raise InputError(

@@ -8,17 +8,20 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
+from bids_hrf.formats.grids import Layout, read_onto
 from bids_hrf.formats.images import BoldImage
 from bids_hrf.notes import Note
 
 LONGEST_TR = 60.0  # anything longer is taken for milliseconds
+VOXEL_TIMING = "VoxelTiming"  # our field for a resampled run: the image of its voxels' times
 
 
 @dataclass(frozen=True)
 class Timing:
     """Scan times and the run's end in seconds, with their source in words.
 
-    On raw data, slice ``i`` along ``slice_axis`` was sampled ``slice_times[i]`` later.
+    On raw data, slice ``i`` along ``slice_axis`` was sampled ``slice_times[i]`` later. After
+    motion correction, each place of the grid has one of the ``voxel_times`` instead.
     """
 
     times: Array
@@ -26,6 +29,16 @@ class Timing:
     source: str
     slice_times: Array | None = None
     slice_axis: int = 2
+    voxel_times: Array | None = None
+
+    def delays(self, layout: Layout) -> Array:
+        """Return how long after the scan times each analysed place was sampled."""
+        if self.voxel_times is not None:
+            return np.asarray(self.voxel_times[layout.places], float)
+        coordinates = layout.grid.coordinates(layout.places)
+        if self.slice_times is None or coordinates is None:
+            return np.zeros(len(layout.places))
+        return np.asarray(self.slice_times[coordinates[:, self.slice_axis]])
 
 
 def read_timing(
@@ -38,6 +51,10 @@ def read_timing(
     reader = _Reader(image, {**(raw_metadata or {}), **metadata})
     starts, step, source = reader.volume_starts()
     end = float(starts[-1] + np.median(np.diff(starts)))
+    if VOXEL_TIMING in metadata:
+        times = read_onto(image.path.parent / str(metadata[VOXEL_TIMING]), image.grid)[0]
+        source += "; SliceTiming of each slice, moved with the head"
+        return Timing(starts, end, source, voxel_times=times), reader.notes
     corrected = str(metadata.get("SliceTimingCorrected")).lower()
     resampled = raw_metadata is not None or corrected == "true" or not image.grid.is_volume
     aligned = resampled and corrected != "false"  # all slices stand for one time

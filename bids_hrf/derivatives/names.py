@@ -14,6 +14,9 @@ RECORD = "desc-fit_hrf.json"
 PRIOR = "desc-prior_hrf.json"
 MASK = "desc-brain_mask"
 MEAN = "desc-mean_statmap"
+REFERENCE = "desc-reference_statmap"
+ALIGNMENT = "desc-alignment_hrf.json"
+CONFOUNDS = "desc-confounds_timeseries.tsv"
 REGIONS = "desc-rois_dseg"
 INFORMATION = "desc-information_modes"  # .npz
 SUMMARY_NOISE = "desc-noise_modes"
@@ -24,7 +27,7 @@ LABELS = "code/condition_labels.json"
 # Under func/, BIDS defines masks and segmentations only as volumes, and not with these entities.
 UNDEFINED_ENTITIES = ("hemi", "cohort", "den", "atlas", "seg")
 BIDSIGNORE = (
-    *("*_hrf.*", "*_statmap.*", "*_modes.*", "*.html", f"/{GROUP}"),
+    *("*_hrf.*", "*_statmap.*", "*_modes.*", "*_timeseries.tsv", "*.html", f"/{GROUP}"),
     *("*_mask.?scalar.nii", "*_mask.func.gii", "*_dseg.?label.nii", "*_dseg.label.gii"),
     *(f"*_{key}-*" for key in UNDEFINED_ENTITIES),
 )

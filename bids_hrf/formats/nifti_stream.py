@@ -61,11 +61,14 @@ def is_whole(proxy: Any) -> bool:
 
 
 def write(path: Path, header: Any, volumes: Iterable[Array]) -> None:
-    """Write a .nii.gz. It holds no date, so equal results give equal files."""
+    """Write a .nii or a .nii.gz. It holds no date, so equal results give equal files."""
     header.set_slope_inter(1, 0)
     header.set_data_offset(header.single_vox_offset)
     draft = path.with_name(f".{hashlib.sha256(path.name.encode()).hexdigest()[:20]}.part")
-    with draft.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as stream:
+    with (
+        draft.open("wb") as raw,
+        igzip.IGzipFile("", "wb", 1, raw, mtime=0) if path.suffix == ".gz" else raw as stream,
+    ):
         stream.write(header.binaryblock + bytes(4))
         for volume in volumes:
             stream.write(volume.data)

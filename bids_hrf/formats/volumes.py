@@ -10,7 +10,8 @@ from nibabel.affines import apply_affine, voxel_sizes
 
 from bids_hrf.arrays import Array
 
-UNORIENTED, SCANNER, ALIGNED = 0, 1, 2  # NIfTI's codes of an affine's space
+UNORIENTED, SCANNER, ALIGNED, MNI = 0, 1, 2, 4  # NIfTI's codes of an affine's space
+TEMPLATE_CODES = (3, MNI, 5)  # Talairach, MNI and other templates
 _MILLIMETRES = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
 _VOXEL_MM = (0.008, 100.0)  # no scanner gives others
 _NO_ORIENTATION = (

@@ -20,20 +20,25 @@ from bids_hrf.group import templates
 from bids_hrf.inference.group.pooling import Pool
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.notes import Note, name_some
-from bids_hrf.settings import Analysis, Selection
+from bids_hrf.preprocess.template import SPACE, says_template
+from bids_hrf.preprocess.volume import STILL
+from bids_hrf.settings import Analysis, GroupSettings, Selection
 
 # Settings that may differ between subjects without changing what their curves mean.
 _FREE = ("mask", "rois", "trial_window", "contrast", "cross_validate", "random_seed", "fdr_level")
-_TEMPLATE_CODES = (3, 4, 5)  # NIfTI's Talairach, MNI and other templates
 
 
 @dataclass
 class Cohort:
-    """``subjects`` maps each label to its fits, which are averaged so that it counts once."""
+    """``subjects`` maps each label to its fits, which are averaged so that it counts once.
+
+    If it is ``moved``, its fits are in their own spaces, and its maps on the template.
+    """
 
     entities: Entities
     subjects: dict[str, list[StoredFit]] = field(default_factory=dict)
     refused: list[str] = field(default_factory=list)
+    moved: bool = False
 
     @property
     def prefix(self) -> str:
@@ -65,6 +70,12 @@ class Cohort:
         """Each fit's session; empty if it has none, or pools several."""
         return [fit.entities.get("ses", "") for fit in self.fits]
 
+    @property
+    def not_in_maps(self) -> list[str]:
+        """The subjects that have no fit that can be moved."""
+        lost = (s for s, fits in self.subjects.items() if all(to_template(f) is None for f in fits))
+        return list(lost) if self.moved else []
+
     def pool(self) -> Pool:
         """Return the fits' designs, laid out for combining."""
         return Pool([fit.information for fit in self.fits], self.owners, self.conditions)
@@ -79,8 +90,13 @@ class Cohort:
         space = self.entities.get("space")
         if assume_aligned or self._is_named_template():
             return None
-        if not space and all(f.uncached().layout.grid.code in _TEMPLATE_CODES for f in self.fits):
+        if not space and all(says_template(f.uncached().layout.grid) for f in self.fits):
             return None
+        if all("Alignment" in fit.record for fit in self.fits):
+            return (
+                "No subject's alignment to the template passed its check, so there are no group "
+                "maps, only curves and tables by subject. See their reports, or run fMRIPrep."
+            )
         if space and not templates.is_own(space):
             return (
                 f"The space {space!r} is no standard template, and the images' sidecars do not all "
@@ -102,13 +118,33 @@ class Cohort:
         return [] if assume_aligned or "space" in self.entities else [Note(text, warning=False)]
 
 
+def to_template(fit: StoredFit) -> Array | None:
+    """Return the transform of a fit to raw runs, if it can be trusted."""
+    if (found := fit.record.get("Alignment")) is None:
+        return STILL if says_template(fit.uncached().layout.grid) else None
+    return np.array(found["Transform"], float) if found["Passed"] else None
+
+
+def _move(cohort: Cohort) -> None:
+    """Put the maps on the template, and name the fits that cannot follow."""
+    cohort.entities["space"], cohort.moved = SPACE, True
+    for fit in (fit for fit in cohort.fits if to_template(fit) is None):
+        faults = "; ".join(fit.record.get("Alignment", {}).get("Faults", ()))
+        why = f"its alignment failed ({faults})" if faults else "it was not aligned"
+        cohort.refused.append(
+            f"{fit.prefix} is left out of the group's maps, as {why}. See its report; fMRIPrep "
+            "may do better, and --participant-label leaves it out."
+        )
+
+
 def find_cohorts(
-    output_dir: Path, selection: Selection, by_session: bool = False
+    output_dir: Path, selection: Selection, settings: GroupSettings
 ) -> tuple[list[Cohort], list[str]]:
     """Return the cohorts of the selected results, and the problems with any of those.
 
-    ``by_session`` prefers the fits of single sessions to one that pools them.
+    A contrast of sessions prefers the fits of single sessions to one that pools them.
     """
+    by_session = bool(settings.session_contrast)
     store.check_ours(output_dir)
     if not subjects_in(output_dir):
         raise NothingToProcessError(
@@ -123,7 +159,7 @@ def find_cohorts(
             problems.append(
                 f"{what} is unfinished or damaged, and is left out. Repeat its participant level."
             )
-        for fit in filter(lambda fit: _selected(fit.entities, selection), fits):
+        for fit in filter(lambda fit: _selected(fit, selection), fits):
             entities = without(fit.entities, "sub", "part", *POOLED["subject"])
             if len(selection.session_label) == 1:  # so that each session's group has its own files
                 entities["ses"] = fit.entities["ses"]
@@ -139,11 +175,15 @@ def find_cohorts(
             label: _most_pooled(fits, by_session) for label, fits in cohort.subjects.items()
         }
         _refuse_odd_ones(cohort)
+        aligned = any(fit.record.get("Alignment", {}).get("Passed") for fit in cohort.fits)
+        if aligned and not settings.assume_aligned:
+            _move(cohort)
         problems += cohort.refused
     return [cohort for cohort in cohorts.values() if cohort.subjects], problems
 
 
-def _selected(entities: Entities, selection: Selection) -> bool:
+def _selected(fit: StoredFit, selection: Selection) -> bool:
+    entities = fit.entities | ({"space": SPACE} if "Alignment" in fit.record else {})
     if selection.space and not in_space(entities, selection.space):
         return False
     return all(
@@ -203,12 +243,17 @@ def _refuse_odd_ones(cohort: Cohort) -> None:
             del cohort.subjects[label]
 
 
+def _prefixes(cohort: Cohort) -> tuple[str, ...]:
+    """A moved cohort also goes by the name that its fits have."""
+    return cohort.prefix, prefix_of(without(cohort.entities, *["space"] * cohort.moved))
+
+
 def cohort_named(
-    output_dir: Path, selection: Selection, prefix: str | None, by_session: bool = False
+    output_dir: Path, selection: Selection, prefix: str | None, settings: GroupSettings
 ) -> Cohort:
     """Return one cohort; without a ``prefix`` there must be only one."""
-    cohorts = find_cohorts(output_dir, selection, by_session)[0]
-    chosen = [cohort for cohort in cohorts if prefix in (None, cohort.prefix)]
+    cohorts = find_cohorts(output_dir, selection, settings)[0]
+    chosen = [cohort for cohort in cohorts if prefix in (None, *_prefixes(cohort))]
     if len(chosen) != 1:
         raise InputError(
             f"Choose one prefix of {name_some(c.prefix for c in cohorts)} in {output_dir}."

@@ -17,7 +17,7 @@ from bids_hrf.derivatives.maps import MapWriter
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.places import SubjectCurves, strongest_voxels, subject_curves
 from bids_hrf.group.scratch import Scratch
-from bids_hrf.group.space import CommonSpace
+from bids_hrf.group.space import CommonSpace, TemplateSpace
 from bids_hrf.inference.group.combine import MEAN, Key, Pass, passes, stats_of
 from bids_hrf.inference.group.mean import Maxima, Tested, merged_maxima
 from bids_hrf.inference.group.moments import Moments
@@ -34,7 +34,12 @@ class GroupMaps:
     """Combines a cohort's voxels, and then writes their maps."""
 
     def __init__(
-        self, cohort: Cohort, space: CommonSpace, pool: Pool, scratch: Scratch, threads: int
+        self,
+        cohort: Cohort,
+        space: CommonSpace | TemplateSpace,
+        pool: Pool,
+        scratch: Scratch,
+        threads: int,
     ) -> None:
         self.cohort, self.space, self.pool = cohort, space, pool
         self.scratch, self.threads = scratch, threads

@@ -7,12 +7,14 @@ from bids_hrf.inference.summary import MOST_COEFFICIENTS, MOST_MODES
 
 _UNION = 1.2  # of all masks, over the first one
 _BLOCK_GB = 0.12
+_TEMPLATE_VOXELS = 100_000  # at 3 mm; finer data get finer voxels
 
 
 def memory_of(cohort: Cohort, threads: int = 1) -> float:
     """Return the GB at the peak: reading summaries, combining a block, or averaging curves."""
     first, count = cohort.fits[0], len(cohort.conditions)
     voxels = _UNION * len(first.layout.places) if first.path(names.MASK) else 0
+    voxels = max(voxels * 2, _TEMPLATE_VOXELS) if cohort.moved else voxels
     size = min(count * MOST_MODES, max(MOST_COEFFICIENTS, 2 * count))
     designs = 8 * len(cohort.fits) * size**2
     sessions = 2 if len(cohort.fits) > len(cohort.subjects) else 1

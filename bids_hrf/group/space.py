@@ -1,16 +1,70 @@
 """The voxels that a cohort is combined on, and each fit's images read onto them."""
 
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
+from scipy.sparse import csr_array
 
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.errors import InputError
 from bids_hrf.formats.grids import Grid, Layout, read_maps, read_onto
-from bids_hrf.group.cohort import Cohort
+from bids_hrf.group.cohort import Cohort, to_template
 from bids_hrf.notes import Note, name_some
+from bids_hrf.preprocess.template import template, template_grid
+from bids_hrf.preprocess.volume import Volume
+
+_MARGIN = 4.0  # mm around the template's brain
+
+
+class TemplateSpace:
+    """The template's brain, as far as any fit covers it. Values are interpolated linearly."""
+
+    def __init__(self, cohort: Cohort, mask: str | None = None) -> None:
+        fits = [fit for fit in cohort.fits if to_template(fit) is not None]
+        sizes = [voxel_sizes(fit.uncached().layout.grid.affine).mean() for fit in fits]
+        grid = template_grid(float(np.median(sizes)))
+        box = Volume.of(np.zeros(grid.size), grid)
+        inside, self.notes = template().around(_MARGIN).onto(box).flat > 0.5, list[Note]()
+        if mask:
+            values, self.notes = read_onto(Path(mask), grid)
+            inside &= values != 0
+        self.layout = Layout(grid, np.flatnonzero(inside))
+        covered = np.zeros(len(self.layout.places), bool)
+        for fit in fits:
+            covered |= self._weights(fit)[1]
+        if not covered.any():
+            raise InputError(f"{mask} holds no voxel of any subject. Give a --mask in MNI space.")
+        self.layout = Layout(grid, self.layout.places[covered])
+
+    def _weights(self, fit: StoredFit) -> tuple[csr_array, Array]:
+        """Return (our voxels x its voxels), and the rows that lie mostly in its mask."""
+        own, count = fit.uncached().layout, len(self.layout.places)
+        if (transform := to_template(fit)) is None:
+            return csr_array((count, len(own.places)), dtype=np.float32), np.zeros(count, bool)
+        back = np.linalg.inv(transform @ np.asarray(own.grid.affine)) @ self.layout.grid.affine
+        at = apply_affine(back, self.layout.grid.coordinates(self.layout.places))
+        index = own.spread(np.arange(len(own.places)), -1).reshape(own.grid.shape, order="F")
+        index, low = np.pad(index, 1, constant_values=-1), np.floor(at).astype(int)
+        corners = np.array(list(product((0, 1), repeat=3)))
+        near = [index[tuple((low + 1 + c).clip(0, np.array(index.shape) - 1).T)] for c in corners]
+        columns = np.column_stack(near)
+        weights = np.column_stack([(1 - np.abs(at - low - c)).prod(axis=1) for c in corners])
+        total = (weights := weights * (columns >= 0)).sum(axis=1, keepdims=True)
+        parts = (weights / total.clip(0.5)).astype(np.float32).ravel(), columns.clip(0).ravel()
+        matrix = csr_array((*parts, 8 * np.arange(count + 1)), shape=(count, len(own.places)))
+        matrix.eliminate_zeros()
+        return matrix, total[:, 0] >= 0.5
+
+    def read(self, fit: StoredFit, name: str) -> Array:
+        """Return one of a fit's images as (maps x voxels), NaN outside its own mask."""
+        weights, covered = self._weights(fit)
+        values = np.asarray((weights @ fit.uncached().read(name).T).T, np.float32)
+        values[:, ~covered] = np.nan
+        return values
 
 
 class CommonSpace:

@@ -4,15 +4,25 @@ from bids_hrf.interfaces.estimate import BY_NAME, DevianceMap
 from bids_hrf.interfaces.group import CombineSubjects
 from bids_hrf.interfaces.model import BuildDesign, DriftBasis, LoadRuns
 from bids_hrf.interfaces.outputs import WriteDerivatives, WriteReport
+from bids_hrf.interfaces.preprocess import (
+    AlignToTemplate,
+    CorrectMotion,
+    MaskBrain,
+    MoveFromTemplate,
+)
 from bids_hrf.interfaces.regions import FitROIGaussian, SelectRegions
 
 __all__ = [
+    "AlignToTemplate",
     "BuildDesign",
     "CombineSubjects",
+    "CorrectMotion",
     "DevianceMap",
     "DriftBasis",
     "FitROIGaussian",
     "LoadRuns",
+    "MaskBrain",
+    "MoveFromTemplate",
     "SelectRegions",
     "WriteDerivatives",
     "WriteReport",

@@ -106,12 +106,12 @@ def _file_keys(given: Mapping[str, Any]) -> list[Any]:
     def named(*names: str) -> list[Path]:
         return list(_paths([given.get(name) for name in names]))
 
-    series = named("bold_files")
+    series = named("bold_files", "echo_files")
     files = named(*sorted(name for name in given if name.endswith(("_file", "_files", "_details"))))
     tables = named("events_files", "confounds_files")
     files += [path for table in tables for path in table_sidecars(table)]
     files += [path for bold in series for path in sidecars_of(bold)[0]]
-    files += map(names_file, named("rois_file"))
+    files += map(names_file, named("rois_file", "in_file"))
     # A stage's folder refers to more than it holds, so that each new making of it counts.
     made = [path for top in named("runs_dir", "fit_dir") for path in sorted(top.glob("*.np[yz]"))]
     times = [path.stat().st_mtime_ns for path in made if path.exists()]

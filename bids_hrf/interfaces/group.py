@@ -19,7 +19,7 @@ from bids_hrf.group.places import own_strongest_curves
 from bids_hrf.group.questions import questions_of
 from bids_hrf.group.regions import region_tables
 from bids_hrf.group.scratch import Scratch
-from bids_hrf.group.space import CommonSpace
+from bids_hrf.group.space import CommonSpace, TemplateSpace
 from bids_hrf.group.tables import group_tables
 from bids_hrf.inference.group.questions import check_sessions
 from bids_hrf.interfaces.base import (
@@ -36,6 +36,7 @@ from bids_hrf.settings import GroupSettings, ModelSettings, Selection
 
 OF_MODEL = ("contrast", "fdr_level", "random_seed")
 _UNUSED = [*(ModelSettings.options().keys() - set(OF_MODEL)), "fit_level", "skip_bids_validation"]
+_UNUSED.append("preprocess")
 
 
 @with_settings(Selection, GroupSettings, ModelSettings, less=_UNUSED)
@@ -60,7 +61,7 @@ class CombineSubjects(Stage):
             Path(self.inputs.output_dir),
             Selection.pick(self.given),
             self.given.get("prefix"),
-            bool(settings.session_contrast),
+            settings,
         )
         if "prefix" not in self.given:  # of several tasks, only some may have what is asked
             parse_contrasts(model.contrast, cohort.conditions)
@@ -84,7 +85,9 @@ class CombineSubjects(Stage):
         if cohort.why_no_maps(settings.assume_aligned):
             curves = own_strongest_curves(cohort, pool)
         else:
-            space = CommonSpace(cohort, self.given.get("mask_file"))
+            space = (TemplateSpace if cohort.moved else CommonSpace)(
+                cohort, self.given.get("mask_file")
+            )
             writer = partial(MapWriter, space.layout, self.folder, labels)
             with TemporaryDirectory(dir=self.folder) as folder:
                 scratch = Scratch(Path(folder))
@@ -116,6 +119,9 @@ class CombineSubjects(Stage):
                 for s, fits in cohort.subjects.items()
             },
             Problems=cohort.refused,
+            MotionCorrected=any(fit.record.get("MotionCorrected") for fit in cohort.fits),
+            Moved=cohort.moved,
+            NotInMaps=cohort.not_in_maps,
         )
 
 

@@ -78,22 +78,26 @@ def checked_runs(given: Given, need_events: bool = True) -> list[Run]:
         return list(LoadedRuns.open(Path(given["runs_dir"])).runs)
     if "bold_files" not in given:
         raise UsageError("This stage needs bold_files, or the previous stage's output.")
-    count, events = len(given["bold_files"]), given.get("events_files", [None])
-    lists = {
-        "events_files": events * count if len(events) == 1 else events,
-        "confounds_files": given.get("confounds_files") or [None] * count,
-        "run_details": given.get("run_details") or [None] * count,
-    }
-    for name, items in lists.items():
-        if len(items) != count:
-            raise UsageError(
-                f"There are {count} bold_files but {len(items)} {name}. Give one for each."
-            )
+    given = dict(given)
+    if len(given.get("events_files", ())) == 1:
+        given["events_files"] = list(given["events_files"]) * len(given["bold_files"])
+    lists = (one_each(given, name) for name in ("events_files", "confounds_files", "run_details"))
     need_events &= "design_file" not in given
     return [
-        check_run(_run_files(given, *parts), _input_settings(given), need_events)
-        for parts in zip(given["bold_files"], *lists.values(), strict=True)
+        check_run(run_files(given, *parts), _input_settings(given), need_events)
+        for parts in zip(given["bold_files"], *lists, strict=True)
+        if not (parts[-1] or {}).get("fault")
     ]
+
+
+def one_each(given: Given, name: str) -> list[Any]:
+    """Return an input that has an item for each run; None for each if it is not set."""
+    count = len(given["bold_files"])
+    if len(items := given.get(name) or [None] * count) != count:
+        raise UsageError(
+            f"There are {count} bold_files but {len(items)} {name}. Give one for each."
+        )
+    return list(items)
 
 
 def _input_settings(given: Given) -> InputSettings:
@@ -103,9 +107,21 @@ def _input_settings(given: Given) -> InputSettings:
     return InputSettings.pick(own | files)
 
 
-def _run_files(
+def details_of(run: RunFiles) -> dict[str, Any]:
+    """Return a run's item of ``run_details``."""
+    return {
+        "mask": run.mask and str(run.mask),
+        "sidecars": list(map(str, run.sidecars)),
+        "raw_sidecars": None if run.raw_sidecars is None else list(map(str, run.raw_sidecars)),
+        "tables": list(map(str, run.tables)),
+        "source": run.source,
+    }
+
+
+def run_files(
     given: Given, bold: str, events: str | None, confounds: str | None, details: Any
 ) -> RunFiles:
+    """Undo ``details_of``; without details, find the sidecars."""
     metadata = {}
     if "repetition_time" in given:
         metadata["RepetitionTime"] = given["repetition_time"]
@@ -133,7 +149,9 @@ def loaded_runs(given: Given, folder: Path) -> LoadedRuns:
     if "runs_dir" in given:
         return LoadedRuns.open(Path(given["runs_dir"]))
     runs, keep_going = checked_runs(given), given.get("keep_going", False)
-    return load_runs(runs, _input_settings(given), folder / _DATA, given["num_threads"], keep_going)
+    lost = [own["fault"] for own in given.get("run_details", ()) if own.get("fault")]
+    settings, threads = _input_settings(given), given["num_threads"]
+    return load_runs(runs, settings, folder / _DATA, threads, keep_going, lost)
 
 
 def drift_bases(given: Given, runs: Sequence[Run], settings: ModelSettings) -> list[Array]:

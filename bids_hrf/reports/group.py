@@ -5,6 +5,7 @@ from pathlib import Path
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.notes import name_some
+from bids_hrf.preprocess.template import template_file
 from bids_hrf.reports.comparisons import map_comparisons, region_comparisons
 from bids_hrf.reports.curves import plot_region_curves, plot_subject_curves
 from bids_hrf.reports.maps_part import MapsPart
@@ -23,6 +24,10 @@ def group_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Section:
     section.findings.append(
         f"{count} subject{'s' * (count > 1)}; method {fit.record['Settings']['method']}."
     )
+    if lost := fit.record.get("NotInMaps"):
+        section.findings.append(
+            f"The subjects {name_some(lost, 20)} could not be aligned, and are not in the maps."
+        )
     maps = None
     if fit.path(names.MASK):
         with section.guarded("The maps"):
@@ -51,13 +56,7 @@ def group_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Section:
 
 
 def _template(fit: StoredFit) -> Path | None:
-    """Return nilearn's MNI template, without the seconds that importing nilearn takes."""
-    from importlib.util import find_spec
-
-    spec = find_spec("nilearn")
-    if not (spec and spec.origin and fit.entities.get("space", "").startswith("MNI152")):
-        return None
-    return next((Path(spec.origin).parent / "datasets/data").glob("mni_icbm152_t1_*.nii.gz"), None)
+    return template_file() if fit.entities.get("space", "").startswith("MNI152") else None
 
 
 def _curves(section: Section, whose: str) -> None:

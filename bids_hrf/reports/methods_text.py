@@ -6,6 +6,7 @@ from typing import Any
 from bids_hrf.methods import METHODS
 from bids_hrf.model.drift import DEFAULT_DEGREE
 from bids_hrf.notes import name_some
+from bids_hrf.preprocess.template import SPACE
 
 REFERENCES = {
     "Marrelec et al. 2003": "Marrelec G, Benali H, Ciuciu P, Pélégrini-Issac M, Poline J-B (2003). "
@@ -22,6 +23,8 @@ REFERENCES = {
     ),
     "Afonso et al.": "Afonso DM, Sanches JM, Lauterbach MH. fMRI brain activity and underlying "
     "hemodynamics estimation in a new Bayesian framework.",
+    "Rorden et al. 2024": "Rorden C, et al. (2024). niimath and fslmaths: replication as a method "
+    "to enhance popular neuroimaging tools. Aperture Neuro.",
     "Läuter 1996": "Läuter J (1996). Exact t and F tests for analyzing studies with multiple "
     "endpoints. Biometrics 52:964-970.",
     "Liu and Xie 2020": "Liu Y, Xie J (2020). Cauchy combination test: a powerful test with "
@@ -76,6 +79,24 @@ def _events(settings: dict[str, Any]) -> list[str]:
     return sentences
 
 
+def _preparation(record: dict[str, Any]) -> list[str]:
+    sentences = []
+    if record.get("MotionCorrected"):
+        sentences.append(
+            "Head motion within and between runs was estimated with niimath (Rorden et al. 2024) "
+            "and undone in one cubic interpolation; each voxel kept its slice's time."
+        )
+    if record.get("Moved") or record.get("Alignment", {}).get("Passed"):
+        sentences.append(
+            f"An affine transform to the template {SPACE} was found with niimath (Rorden et al. "
+            "2024), without correcting distortion. Each subject was fitted in its own space"
+            + ", and its results were interpolated linearly onto the template"
+            * bool(record.get("Moved"))
+            + "."
+        )
+    return sentences
+
+
 def _model(record: dict[str, Any]) -> list[str]:
     settings, lags, runs = record["Settings"], record["Lags"], record.get("Runs", [])
     width, percent = settings["smoothing_fwhm"], record["Units"].startswith("percent")
@@ -96,6 +117,7 @@ def _model(record: dict[str, Any]) -> list[str]:
     pooled = f"; {len(runs)} runs were pooled with {settings['run_noise']} noise variances"
     return [
         f"Haemodynamic responses were estimated with bids_hrf {record['Version']}.",
+        *_preparation(record),
         f"The series were {smoothing}{scaling}.",
         f"For each condition, a curve from {lags[0]:g} to {lags[-1]:g} s after the onset, in steps "
         f"of {lags[1] - lags[0]:.4g} s and with {ends}, was estimated in each voxel "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bids_hrf.derivatives.fits import StoredFit
+from bids_hrf.reports.alignment import alignment_part
 from bids_hrf.reports.comparisons import map_comparisons, region_comparisons
 from bids_hrf.reports.curves import plot_region_curves
 from bids_hrf.reports.maps_part import MapsPart
@@ -56,6 +57,7 @@ def participant_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Se
             region_comparisons(section)
             maps.viewer(fit.table("rois"), budget)
     for title, add in (
+        ("The alignment", alignment_part),
         ("The design", _design),
         ("The fit", _fit),
         ("The noise", _noise),

@@ -55,7 +55,7 @@ def init_group_wf(
     tests = ModelSettings.pick(options)
     announce, cohorts = (
         not cohorts,
-        cohorts or find_cohorts(output_dir, selection, bool(group.session_contrast))[0],
+        cohorts or find_cohorts(output_dir, selection, group)[0],
     )
     check_contrasts(tests.contrast, cohorts)
     check_sessions(group.session_contrast, [label for c in cohorts for label in c.sessions])

@@ -15,12 +15,14 @@ from bids_hrf.derivatives.losses import Wanted, log_losses
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.formats.labels import names_file
 from bids_hrf.interfaces import WriteDerivatives, WriteReport
+from bids_hrf.interfaces.sources import details_of
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.settings import Analysis, Selection
 from bids_hrf.statsmodel.file import read_model
 from bids_hrf.statsmodel.options import with_model
 from bids_hrf.workflows.hrf import init_hrf_wf
 from bids_hrf.workflows.nodes import REPORT_GB, make_node, make_workflow
+from bids_hrf.workflows.preprocess import connect_runs
 
 
 def init_participant_wf(
@@ -119,7 +121,8 @@ def prepare_jobs(
         known = labels_of(output_dir, task, (n for f in fits for n in _named(f)), room)
         for fit in fits:
             labels = {name: known[name] for name in _named(fit)}
-            files = [shared, *(stamps(run.paths, [run.bold]) for run in fit.runs)]
+            files = [shared, *(stamps(run.paths, [run.bold, *run.echoes]) for run in fit.runs)]
+            files += [stamps([fit.t1w], [fit.t1w])] if fit.t1w else []
             own = planned.setdefault(fit.entities["sub"], {})
             own[fit.prefix] = fingerprint(
                 fit.prefix, fit.trials, analysis.values(), labels, files, list(map(str, fit.notes))
@@ -146,6 +149,7 @@ def init_fits_wf(jobs: Sequence[Job], *, name: str, omp_nthreads: int = 1) -> Wo
 def _branch(job: Job, threads: int) -> Workflow:
     fit = job.fit
     options: dict[str, Any] = job.analysis.values() | {"contrast": fit.contrasts}
+    options |= dict.fromkeys(fit.from_template)
     hrf_wf = init_hrf_wf(
         single_trials=fit.trials,
         keep_going=True,
@@ -154,21 +158,13 @@ def _branch(job: Job, threads: int) -> Workflow:
         fit_gb=fit.fit_gb,
         **options,
     )
-    inputs = hrf_wf.get_node("inputnode").inputs
-    inputs.bold_files = [str(run.bold) for run in fit.runs]
-    inputs.events_files = [str(run.events) for run in fit.runs]
-    inputs.confounds_files = [run.confounds and str(run.confounds) for run in fit.runs]
-    inputs.labels = job.labels
-    inputs.run_details = [
-        {
-            "mask": run.mask and str(run.mask),
-            "sidecars": list(map(str, run.sidecars)),
-            "raw_sidecars": None if run.raw_sidecars is None else list(map(str, run.raw_sidecars)),
-            "tables": list(map(str, run.tables)),
-            "source": run.source,
-        }
-        for run in fit.runs
-    ]
+    inputs = {
+        "bold_files": [str(run.bold) for run in fit.runs],
+        "events_files": [str(run.events) for run in fit.runs],
+        "confounds_files": [run.confounds and str(run.confounds) for run in fit.runs],
+        "labels": job.labels,
+        "run_details": list(map(details_of, fit.runs)),
+    }
     sink = WriteDerivatives(
         output_dir=str(job.output_dir),
         entities=fit.entities,
@@ -177,7 +173,12 @@ def _branch(job: Job, threads: int) -> Workflow:
         planned=job.planned,
     )
     branch = Workflow(name=fit.name)
-    branch.connect(hrf_wf, "outputnode.products", make_node(sink, "write"), "products")
+    stages = connect_runs(branch, hrf_wf, fit, inputs, threads)
+    products = make_node(Merge(len(stages) + 1), "products")
+    for index, stage in enumerate(stages):
+        branch.connect(stage, "products", products, f"in{index + 1}")
+    branch.connect(hrf_wf, "outputnode.products", products, f"in{len(stages) + 1}")
+    branch.connect(products, "out", make_node(sink, "write"), "products")
     return branch
 
 

@@ -1,0 +1,53 @@
+"""Tell head from air, and brain from eyes and scalp, by brightness and shape alone."""
+
+import numpy as np
+from scipy import ndimage
+
+from bids_hrf.arrays import Array
+from bids_hrf.preprocess.volume import Volume
+
+_TISSUE = 0.35  # of the brain's usual brightness
+_CORE = 8.0  # mm; bridges to the scalp and the eyes are thinner than twice this
+_REGROWN = 11.0
+
+
+def brightness(values: Array) -> float:
+    """Return the usual value of the brain."""
+    lit = values[values > values.mean()]
+    return float(np.percentile(lit, 60)) if lit.size else 0.0
+
+
+def tissue(image: Volume, share: float = _TISSUE) -> Volume:
+    """Return the bright voxels, and the dark ones that they enclose."""
+    bright = image.values > share * brightness(image.values)
+    return image.holding(ndimage.binary_fill_holes(bright))
+
+
+def grown(mask: Volume, mm: float) -> Volume:
+    """Add what lies within a distance of a mask; a negative one shrinks it."""
+    inside = mask.values != 0
+    if inside.all() or not inside.any():
+        return mask.holding(inside)
+    if mm < 0:
+        return mask.holding(ndimage.distance_transform_edt(inside, mask.sizes) > -mm)
+    return mask.holding(ndimage.distance_transform_edt(~inside, mask.sizes) <= mm)
+
+
+def stripped(image: Volume) -> Volume:
+    """Return a human brain's voxels: the largest thick part of the tissue, grown back."""
+    head = tissue(image)
+    labels, count = ndimage.label(grown(head, -_CORE).values)
+    if not count:
+        return image.holding(labels > 0)
+    core = labels == 1 + np.bincount(labels.ravel())[1:].argmax()
+    return image.holding(head.values & grown(image.holding(core), _REGROWN).values)
+
+
+def detail(image: Volume, mask: Array, sd: float) -> Volume:
+    """Return each voxel over the mean of the mask around it, less 1. A coil's bias drops out."""
+    around = image.holding(image.values * mask).smoothed(sd).values
+    weight = image.holding(mask.astype(np.float32)).smoothed(sd).values
+    usable = mask & (around > 0)
+    return image.holding(
+        np.where(usable, image.values * weight / np.where(usable, around, 1) - 1, 0)
+    )

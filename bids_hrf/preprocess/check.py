@@ -1,0 +1,81 @@
+"""Measure how well a transform lays a functional image on the template."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy.spatial.transform import Rotation
+
+from bids_hrf.arrays import Array
+from bids_hrf.preprocess.brain import detail, grown, stripped
+from bids_hrf.preprocess.template import template
+from bids_hrf.preprocess.volume import Volume, correlation
+
+LEAST_OVERLAP = 0.85
+LEAST_MATCH = 0.25
+SCALES = (0.9, 1.45)  # the template is larger than most heads
+MOST_STRETCH = 1.3  # the largest scale over the smallest
+MOST_TURN = 70.0  # degrees
+_FINE, _BROAD = 2.5, 10.0  # mm: sd of the band in which tissues are compared
+
+
+@dataclass(frozen=True)
+class Check:
+    """``overlap`` is Dice's, of the two brains within the field of view.
+
+    ``match`` is the multiple correlation of the brain's inside with the template's tissues. It
+    holds for any contrast, and an outline that fits does not raise it.
+    """
+
+    overlap: float
+    match: float
+    faults: tuple[str, ...]
+
+
+@cache
+def _inside() -> tuple[Array, Array]:
+    """Return points well within the template's brain, and its tissues' detail there."""
+    own, inner = template(), template().around(-4).values
+    mask, chosen = own.brain.values > 0.5, inner & (np.indices(inner.shape).sum(axis=0) % 2 == 0)
+    maps = [detail(t.holding(t.values + 1).smoothed(_FINE), mask, _BROAD) for t in own.tissues]
+    return own.brain.holding(chosen).points(), np.column_stack([m.values[chosen] for m in maps])
+
+
+class Checker:
+    """Checks transforms of one image."""
+
+    def __init__(self, image: Volume) -> None:
+        self.brain = stripped(image)
+        core = grown(self.brain, -3).values
+        fine = detail(image, core, _BROAD).smoothed(_FINE / 2)
+        self._detail = image.holding(np.where(core, fine.values, np.nan))
+
+    def __call__(self, transform: Array) -> Check:
+        """Check a transform to the template."""
+        overlap, match = self._overlap(transform), self._match(transform)
+        left, scales, right = np.linalg.svd(transform[:3, :3])
+        mirrored = np.linalg.det(transform) <= 0
+        turn = 0 if mirrored else np.degrees(Rotation.from_matrix(left @ right).magnitude())
+        scaled = scales[2] < SCALES[0] or scales[0] > min(SCALES[1], MOST_STRETCH * scales[2])
+        faults = {
+            f"the brains overlap by {overlap:.2f}, below {LEAST_OVERLAP}": overlap < LEAST_OVERLAP,
+            f"the tissues match by {match:.2f}, below {LEAST_MATCH}": match < LEAST_MATCH,
+            f"the head is scaled by {scales[2]:.2f} to {scales[0]:.2f}": scaled,
+            f"the head is turned by {turn:.0f} degrees": turn > MOST_TURN,
+            "the head is mirrored": mirrored,
+        }
+        return Check(overlap, match, tuple(text for text, found in faults.items() if found))
+
+    def _overlap(self, transform: Array) -> float:
+        theirs = template().brain.onto(self.brain.moved(transform)).values > 0.5
+        ours = self.brain.values
+        return float(2 * (theirs & ours).sum() / max(theirs.sum() + ours.sum(), 1))
+
+    def _match(self, transform: Array) -> float:
+        points, tissues = _inside()
+        values = self._detail.at(apply_affine(np.linalg.inv(transform), points), np.nan)
+        if (seen := np.isfinite(values)).mean() < 0.2:
+            return 0.0
+        tissues = tissues[seen] - tissues[seen].mean(axis=0)
+        return correlation(tissues @ np.linalg.lstsq(tissues, values[seen])[0], values[seen])

@@ -1,0 +1,83 @@
+"""The two registrations that the program niimath does for us."""
+
+import errno
+import json
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nibabel as nib
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy.spatial.transform import Rotation
+
+from bids_hrf.arrays import Array
+from bids_hrf.errors import BidsHrfError
+from bids_hrf.preprocess.volume import Volume
+
+_USUAL_VOXEL = 3.0  # mm; niimath's steps and tolerances suit a human head
+_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+class RegistrationError(BidsHrfError):
+    """niimath gave up on these images."""
+
+
+@contextmanager
+def _folder(scratch: Path, **images: Volume) -> Iterator[Path]:
+    with TemporaryDirectory(dir=scratch, prefix=".niimath") as name:
+        for stem, volume in images.items():
+            image = nib.Nifti1Image(np.asarray(volume.values, np.float32), volume.affine)
+            image.header.set_xyzt_units("mm", "sec")
+            image.to_filename(Path(name, f"{stem}.nii"))
+        yield Path(name)
+
+
+def _run(folder: Path, *arguments: str) -> None:
+    """Use one thread, so that results do not depend on their number."""
+    import niimath
+
+    command = [niimath.bin, "moving.nii", "-p", "1", "-gz", "0", *arguments]
+    try:
+        done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True)
+    except OSError as error:
+        raise BidsHrfError(
+            f"{niimath.bin} cannot be run ({error.strerror}). Install the package niimath again, "
+            "or give --preprocess none."
+        ) from None
+    if done.returncode and shutil.disk_usage(folder).free < 2**24:
+        raise OSError(errno.ENOSPC, "the disk is full")
+    if done.returncode < 0:
+        raise BidsHrfError(f"niimath was ended by signal {-done.returncode}, perhaps for memory.")
+    if done.returncode:
+        raise RegistrationError(" ".join(done.stderr.decode(errors="replace").split())[-200:])
+
+
+def rigid_motion(base: Volume, series: Array, scratch: Path) -> Array:
+    """Return (volumes x 4 x 4): where each of (x, y, z, volumes) has a point of ``base``.
+
+    niimath takes its axes from the order of storage, so it gets them as left, back and up. It
+    returns the correction about the middle of the box: turns about z, x and y, then a shift.
+    """
+    own, series = base.upright(), base.holding(series).upright().values
+    scale = _USUAL_VOXEL / own.sizes.prod() ** (1 / 3)
+    affine = _LPS @ np.diag([*own.sizes * scale, 1])
+    images = {"base": own.values[::-1, ::-1], "moving": series[::-1, ::-1]}
+    with _folder(scratch, **{k: Volume(v, affine) for k, v in images.items()}) as folder:
+        _run(folder, "-moco", "-ref", "base.nii", "-estimate", "found.1D")
+        rows = np.nan_to_num(np.loadtxt(folder / "found.1D", ndmin=2))
+    turns = Rotation.from_euler("zxy", rows[:, :3], degrees=True).as_matrix()
+    corrections = np.array(list(map(from_matvec, turns, rows[:, [4, 5, 3]] / scale)))
+    frame = base.frame() @ _LPS
+    return np.asarray(frame @ np.linalg.inv(corrections) @ np.linalg.inv(frame))
+
+
+def affine_fit(fixed: Volume, moving: Volume, scratch: Path) -> Array:
+    """Return the transform that lays ``moving`` on what is not 0 in ``fixed``, in any contrast."""
+    with _folder(scratch, fixed=fixed.upright(), moving=moving.upright()) as folder:
+        _run(folder, "-allineate", "fixed.nii", "-nearest", "-savemat", "found.json", "out.nii")
+        found = json.loads((folder / "found.json").read_text())["fixed_to_moving"]
+    return np.linalg.inv(np.reshape(found, (4, 4)))

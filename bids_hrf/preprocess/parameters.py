@@ -1,0 +1,49 @@
+"""A run's motion as a table of confounds, under fMRIPrep's names."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.transform import Rotation
+
+from bids_hrf.arrays import Array
+from bids_hrf.preprocess.volume import Volume
+
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+DISPLACEMENT = "framewise_displacement"
+_RADIUS, _JERK = 50.0, 0.5  # mm, for a human head
+_CHANGE = 1.5  # of the median change between volumes
+_MOST_OUTLIERS = 0.2  # of the volumes
+
+
+def motion_parameters(transforms: Array, reference: Volume) -> Array:
+    """Return (volumes x 6): the head's turns about x, y and z in radians, after shifts in mm.
+
+    The axes are the reference's own, through the middle of its box; the turns come first.
+    """
+    own = np.linalg.inv(frame := reference.frame()) @ transforms @ frame
+    return np.column_stack([own[:, :3, 3], Rotation.from_matrix(own[:, :3, :3]).as_euler("xyz")])
+
+
+def confounds_table(
+    parameters: Array, changes: Array | None = None, size: float = 1
+) -> pd.DataFrame:
+    """``changes`` are the rms steps between corrected volumes; ``size`` is 1 for a human head."""
+    table = pd.DataFrame(parameters, columns=MOTION)
+    steps = table.diff()
+    moved = steps.abs().to_numpy() @ np.repeat([1, _RADIUS * size], 3)
+    low, high = np.nanpercentile(moved, [25, 75])
+    # In a restless run, a fixed limit would leave nothing.
+    excess = moved / max(_JERK * size, high + 1.5 * (high - low))
+    parts = [
+        table,
+        steps.add_suffix("_derivative1"),
+        (table**2).add_suffix("_power2"),
+        (steps**2).add_suffix("_derivative1_power2"),
+        pd.DataFrame({DISPLACEMENT: moved}),
+    ]
+    if changes is not None:
+        parts.append(pd.DataFrame({"dvars": (changes := np.r_[np.nan, changes])}))
+        excess = np.fmax(excess, changes / (_CHANGE * np.nanmedian(changes) or np.inf))
+    worst = np.argsort(-np.nan_to_num(excess))[: int(_MOST_OUTLIERS * len(table))]
+    spikes = np.arange(len(table))[:, None] == np.sort(worst[excess[worst] > 1])
+    parts.append(pd.DataFrame(spikes.astype(int)).rename(columns="motion_outlier{:02}".format))
+    return pd.concat(parts, axis=1)

@@ -1,0 +1,80 @@
+"""Bring a run onto the reference's voxels in one cubic interpolation, and give their times."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+from scipy.cluster.vq import vq
+
+from bids_hrf.arrays import Array, evenly_chosen
+from bids_hrf.formats.images import BoldImage
+from bids_hrf.preprocess.motion import batches
+from bids_hrf.preprocess.volume import within
+from bids_hrf.threads import map_threads
+
+SEEN = 0.95  # of a run's volumes must hold a voxel
+_SAMPLED = 60  # volumes
+_TIME_GROUPS = 48
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """``matrices`` (volumes x 4 x 4) lead from the indices of ``voxels`` to those of a run."""
+
+    voxels: Array
+    matrices: Array
+    shape: tuple[int, ...]
+
+    def _sampled(self) -> Iterator[Array]:
+        return (apply_affine(own, self.voxels) for own in evenly_chosen(self.matrices, _SAMPLED))
+
+    def seen(self) -> Array:
+        """Return the voxels that hardly ever leave the field of view."""
+        return np.asarray(np.mean([within(at, self.shape) for at in self._sampled()], 0) >= SEEN)
+
+    def delays(self, slice_times: Array, axis: int) -> Array:
+        """Return each voxel's mean time: that of the slices, interpolated as their values are."""
+        times = [
+            ndimage.map_coordinates(slice_times, [at[:, axis]], mode="mirror")
+            for at in self._sampled()
+        ]
+        return np.asarray(np.mean(times, axis=0))
+
+    def one(self, flat: Array, index: int) -> Array:
+        """Return a volume's values at the voxels."""
+        matrix, values = self.matrices[index], flat.reshape(self.shape[::-1])
+        at = matrix[2::-1, :3] @ self.voxels.T + matrix[2::-1, 3:]
+        splines = ndimage.spline_filter(values, output=np.float32, mode="mirror")
+        return np.asarray(ndimage.map_coordinates(splines, at, mode="mirror", prefilter=False))
+
+    def series(self, image: BoldImage, base: Array, threads: int) -> Iterator[Array]:
+        """Yield each volume at the voxels. A value that is not finite is taken from the base."""
+
+        def resample(pair: tuple[int, Array]) -> Array:
+            index, flat = pair
+            known = np.isfinite(flat)
+            return self.one(np.where(known, flat, base * known.any()), index)
+
+        first = 0
+        for batch in batches(image):
+            yield from map_threads(resample, enumerate(batch, first), threads)
+            first += len(batch)
+
+
+def grouped_delays(delays: Sequence[Array], n_slices: int) -> list[Array]:
+    """Round the runs' delays to a few shared groups of voxels, since each needs its own design."""
+    both = np.column_stack(delays)
+    sample, count = evenly_chosen(both, 10_000), max(n_slices, _TIME_GROUPS)
+    centres, apart = [sample[0]], np.full(len(sample), np.inf)
+    while len(centres) < count:  # each next seed is the voxel farthest from the others
+        apart = np.minimum(apart, np.abs(sample - centres[-1]).max(axis=1))
+        if apart.max() < 0.01:
+            break
+        centres.append(sample[apart.argmax()])
+    found = np.array(centres)
+    for _ in range(10):
+        nearest = vq(sample, found)[0]
+        found = np.array([sample[nearest == group].mean(axis=0) for group in np.unique(nearest)])
+    return list(found[vq(both, found)[0]].T)

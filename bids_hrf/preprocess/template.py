@@ -1,0 +1,86 @@
+"""The MNI template that nilearn ships, read without the seconds that importing nilearn takes."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
+
+from bids_hrf.errors import BidsHrfError
+from bids_hrf.formats.grids import Grid
+from bids_hrf.formats.volumes import MNI, TEMPLATE_CODES
+from bids_hrf.preprocess.brain import grown
+from bids_hrf.preprocess.volume import Volume
+
+SPACE = "MNI152NLin2009aSym"
+_LOW, _HIGH = np.array([-78, -114, -72]), np.array([78, 78, 90])  # a box around its brain
+
+
+def nilearn_file(name: str) -> Path:
+    """Return one of the data files that are installed with nilearn."""
+    spec = find_spec("nilearn")
+    path = Path(spec.origin if spec and spec.origin else "").parent / "datasets/data" / name
+    if not path.exists():
+        raise BidsHrfError(f"{path} is missing. Install the package nilearn again.")
+    return path
+
+
+def template_file(kind: str = "t1") -> Path:
+    """Return the T1-weighted brain, or its ``gm`` or ``wm``, at 1 mm."""
+    return nilearn_file(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
+
+
+@dataclass(frozen=True)
+class Template:
+    """At 2 mm. ``tissues`` are the shares of grey matter, white matter and the rest."""
+
+    t1: Volume
+    brain: Volume
+    tissues: tuple[Volume, Volume, Volume]
+
+    @property
+    def epi(self) -> Volume:
+        """The brain as an EPI shows it: white matter is a little darker than the rest."""
+        return self.brain.holding(self.brain.values * (1 - 0.25 * self.tissues[1].values))
+
+    def around(self, mm: float) -> Volume:
+        """Return 1 within this distance of the brain."""
+        return grown(self.brain.holding(self.brain.values > 0.5), mm)
+
+
+@cache
+def template() -> Template:
+    """Read the template."""
+    t1, grey, white = (Volume.read(template_file(kind)) for kind in ("t1", "gm", "wm"))
+    brain = t1.holding((t1.values > 0.2 * t1.values.max()).astype(np.float32)).coarser(2)
+    grey, white = (v.holding(v.values / v.values.max()).coarser(2) for v in (grey, white))
+    rest = brain.holding(np.clip(brain.values - grey.values - white.values, 0, 1))
+    return Template(t1.coarser(2), brain, (grey, white, rest))
+
+
+def template_grid(voxel_mm: float) -> Grid:
+    """Return a grid for data of this resolution: of 2 mm, or else of 3 mm."""
+    size = 2 if voxel_mm < 2.5 else 3
+    shape = tuple(map(int, (_HIGH - _LOW) // size + 1))
+    return Grid(shape, from_matvec(size * np.eye(3), _LOW.astype(float)), MNI)
+
+
+def has_template_box(grid: Grid) -> bool:
+    """Tell a grid that is not tilted, and lies around the MNI brain as those of atlases do."""
+    if grid.affine is None:
+        return False
+    axes = np.abs(grid.affine[:3, :3]) / voxel_sizes(grid.affine)
+    corners = apply_affine(grid.affine, [[0, 0, 0], np.array(grid.shape) - 1])
+    off, extent = np.abs(corners.mean(axis=0) - (0, -18, 14)), np.ptp(corners, axis=0)
+    return bool(
+        np.allclose(axes.max(axis=0), 1, atol=1e-6)
+        and (off <= (4, 6, 12)).all()
+        and ((extent >= (135, 165, 125)) & (extent <= (205, 245, 205))).all()
+    )
+
+
+def says_template(grid: Grid) -> bool:
+    """Tell a header that names a template as its space."""
+    return grid.is_volume and grid.code in TEMPLATE_CODES

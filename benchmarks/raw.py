@@ -68,16 +68,17 @@ def motion(folder, scans=150):
     late = response(heads.STEP * np.arange(scans), blocks)[:, None] * nod.max(axis=0)
     tremor = np.array([heads.wandering(rng, scans, 0.3) for _ in range(2)])
     subjects = {
-        "still": (still, events, 1.0),
-        "moving": (moving, events, 1.0),
+        "still": (still, events, 0.5),
+        "moving": (moving, events, 0.5),
         "nodding": (tremor + nod, blocks, 0.0),
         "lagging": (tremor + late / late.max() / 2, blocks, 0.0),
     }
     for label, (motions, own, height) in subjects.items():
         write_subject(root, np.random.default_rng(1), label, motions, events=own, height=height)
     rows = []
-    for mode in ("auto", "none"):
-        app(root, out := folder / f"motion_{mode}", "--no-report", "--preprocess", mode)
+    modes = {"auto": [], "none": ["--preprocess", "none"]}
+    for mode, flags in (modes | {"motion24": ["--confounds", "motion24", "outliers"]}).items():
+        app(root, out := folder / f"motion_{mode}", "--no-report", *flags)
         for label, (_, _, height) in subjects.items():
             fit = load_results(out, sub=label)[0]
             apart, active = heads.distance(points_of(fit)), fit.stat("active", "a") > 0
@@ -90,7 +91,7 @@ def motion(folder, scans=150):
         ["run", "worst error, mm", "degrees"],
         [[i + 1, e[:3].max(), e[3:].max()] for i, e in enumerate(error)],
     )
-    table(["head", "--preprocess", "found", "peak (5 s)", "false", "silent at p < .05"], rows)
+    table(["head", "flags", "found", "peak (5 s)", "false", "silent at p < .05"], rows)
 
 
 def placed(name, folder):

@@ -39,4 +39,8 @@ mounts=(-v "$scratch/data:/data:ro" -v "$scratch/out:/out")
 inside /opt/venv/bin/bids_hrf /data /out participant
 inside /opt/venv/bin/bids_hrf /data /out group
 test -s "$scratch/out/sub-04.html" && test "$(stat -c %u "$scratch/out/group.html")" = 12345
-echo "Both levels ran in the image, which holds $((size / 1000000)) MB."
+inside python3 -c "$(cat tools/raw_heads.py)" /out/raw
+inside /opt/venv/bin/bids_hrf /out/raw /out/aligned participant
+inside /opt/venv/bin/bids_hrf /out/raw /out/aligned group
+test -s "$scratch/out/aligned/group/task-t_space-MNI152NLin2009aSym_desc-brain_mask.nii.gz"
+echo "Both levels ran in the image, on preprocessed and raw data. It holds $((size / 1000000)) MB."

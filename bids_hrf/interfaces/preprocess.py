@@ -90,6 +90,14 @@ class CorrectMotion(Stage):
         if not (resampled := found[0].file is not None):
             text = f"The head stays within {STILL_MM:g} mm, so the images are used as they are."
             notes.append(Note(text, warning=False))
+        text = (
+            "The head moves by over half a voxel. Interpolation leaves traces of that, which make "
+            "the tests too liberal. --confounds motion24 outliers takes up most of them."
+        )
+        far = (
+            runs[i].bold.name for i, own in zip(kept, found, strict=True) if own.voxels_moved > 0.5
+        )
+        notes += [Note(text, source=name) for name in far]
         outputs |= products((), notes, MotionCorrected=resampled)
         outputs["out_files"] = outputs["motion_files"]
         if self.inputs.publish:

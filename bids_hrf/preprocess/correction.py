@@ -45,11 +45,15 @@ class Tracked:
 
 @dataclass(frozen=True)
 class Corrected:
-    """``file`` is None if the run is used as it is. ``delays`` cover the reference's places."""
+    """``file`` is None if the run is used as it is. ``delays`` cover the reference's places.
+
+    ``voxels_moved`` is how far the head gets from its median place.
+    """
 
     confounds: pd.DataFrame
     file: Path | None = None
     delays: Array | None = None
+    voxels_moved: float = 0
 
 
 class Correction:
@@ -126,7 +130,7 @@ class Correction:
             self.runs, resamplers, files, self._delays(resamplers, places), strict=True
         ):
             mean, changes = self._write(run, resampler, places, file)
-            done.append(Corrected(self._confounds(run, changes), file, delays))
+            done.append(Corrected(self._confounds(run, changes), file, delays, resampler.travel()))
             reference = mean if run is self.runs[0] else reference
         return done, reference
 

@@ -11,7 +11,7 @@ from scipy.cluster.vq import vq
 from bids_hrf.arrays import Array, evenly_chosen
 from bids_hrf.formats.images import BoldImage
 from bids_hrf.preprocess.motion import batches
-from bids_hrf.preprocess.volume import within
+from bids_hrf.preprocess.volume import distance, within
 from bids_hrf.threads import map_threads
 
 SEEN = 0.95  # of a run's volumes must hold a voxel
@@ -33,6 +33,11 @@ class Resampler:
     def seen(self) -> Array:
         """Return the voxels that hardly ever leave the field of view."""
         return np.asarray(np.mean([within(at, self.shape) for at in self._sampled()], 0) >= SEEN)
+
+    def travel(self) -> float:
+        """Return the most voxels by which the head gets away from its median place."""
+        usual, some = np.median(self.matrices, axis=0), evenly_chosen(self.voxels, 200)
+        return max(distance(own, usual, some) for own in self.matrices)
 
     def delays(self, slice_times: Array, axis: int) -> Array:
         """Return each voxel's mean time: that of the slices, interpolated as their values are."""

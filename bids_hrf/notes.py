@@ -1,7 +1,12 @@
 """What was assumed, dropped or repaired. Notes travel with the results into log and report."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+
+_SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
+_DETAIL = r"(?:(?<!\w)'[^']*'|sub-\S+|[-+]?\d[\d.]*)"
+_DETAILS = re.compile(rf"{_DETAIL}(?:[-, ]+{_DETAIL})*(?: and \d+ more)?")
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,29 @@ def merged(notes: Iterable[Note]) -> list[Note]:
         Note(text, warning, names[0] + (f" and {len(names) - 1} more" if names[1:] else ""))
         for (text, warning), names in sources.items()
     ]
+
+
+def alike_merged(notes: Iterable[Note]) -> list[Note]:
+    """Merge also the notes that differ only in figures and quoted names, and name their subjects.
+
+    >>> print(*alike_merged([Note(f"{n} are odd.", source=f"sub-{n}_task-a") for n in (4, 7)]))
+    sub-4, sub-7: 4 are odd. (Details are of sub-4; each report has its own.)
+    """
+    kinds: dict[tuple[str, bool], list[Note]] = {}
+    for note in dict.fromkeys(notes):
+        kinds.setdefault((_DETAILS.sub("#", note.text), note.warning), []).append(note)
+    found = []
+    for first, *others in kinds.values():
+        sources = (note.source + " " + note.text for note in (first, *others))
+        subjects = list(dict.fromkeys(m[0] for own in sources if (m := _SUBJECT.search(own))))
+        if len(subjects) < 2:
+            found += merged([first, *others])
+            continue
+        whose = name_some(subjects, 8 if first.warning else 1).replace("'", "")
+        varies = any(note.text != first.text for note in others)
+        details = f" (Details are of {subjects[0]}; each report has its own.)" * varies
+        found.append(Note(first.text + details, first.warning, whose))
+    return found
 
 
 def name_some(names: Iterable[object], most: int = 6) -> str:

@@ -3,14 +3,24 @@
 Each function returns a Matplotlib figure, and none needs pyplot or a display.
 """
 
-from bids_hrf.reports.curves import plot_curves, plot_region_curves, plot_subject_curves
+from bids_hrf.reports.curves import (
+    plot_contrast_curves,
+    plot_curves,
+    plot_delays,
+    plot_group_curves,
+    plot_region_curves,
+    plot_subject_curves,
+)
 from bids_hrf.reports.series import plot_data_and_fit, plot_design, plot_motion, plot_trials
 from bids_hrf.reports.slices import plot_held_out, plot_histogram, plot_map
 
 __all__ = [
+    "plot_contrast_curves",
     "plot_curves",
     "plot_data_and_fit",
+    "plot_delays",
     "plot_design",
+    "plot_group_curves",
     "plot_held_out",
     "plot_histogram",
     "plot_map",

@@ -69,6 +69,12 @@ def _choice(help: str, *choices: str) -> Any:
     return _option(choices[0], help, choices=choices)
 
 
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Checks and converts its fields as their options say."""
@@ -92,8 +98,7 @@ class Settings:
 
     def values(self) -> dict[str, Any]:
         """Return the fields as JSON can hold them."""
-        plain = {tuple: list, type(Path()): str}
-        return {name: plain.get(type(v), lambda same: same)(v) for name, v in vars(self).items()}
+        return {name: _plain(value) for name, value in vars(self).items()}
 
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> Self:
@@ -164,6 +169,13 @@ class InputSettings(Settings):
         kind=Path,
         metavar="FILE",
         unset="the derivative's masks, else computed",
+    )
+    mesh: tuple[Path, ...] = _option(
+        (),
+        "surfaces of the data's vertices, for each hemisphere: GIFTI or FreeSurfer",
+        kind=Path,
+        metavar="FILE",
+        unset="the derivative's own, or nilearn's fsaverage5",
     )
     confounds: tuple[str, ...] = _option(
         (),

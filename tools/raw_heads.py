@@ -14,7 +14,7 @@ root, rng = Path(sys.argv[1]), np.random.default_rng(0)
 box = Volume(np.zeros((60, 66, 50)), from_matvec(3.2 * np.eye(3), [-85, -110, -50]))
 for label in "123":
     (folder := root / f"sub-{label}/func").mkdir(parents=True)
-    path = (10, 12, 20) + rng.normal(0, 0.1, (30, 3)).cumsum(axis=0)
+    path = np.array([10, 12, 20]) + rng.normal(0, 0.1, (30, 3)).cumsum(axis=0)
     data = np.stack([template().epi.moved(shift(at)).onto(box).values for at in path], -1)
     image = nib.Nifti1Image(np.abs(rng.normal(1e3 * data, 10)).astype("f4"), box.affine)
     image.to_filename(folder / f"sub-{label}_task-t_bold.nii.gz")

@@ -10,7 +10,8 @@ from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.inference.group.combine import MEAN, combine
-from bids_hrf.inference.group.mean import FLIPS, mean_test, principal_scores, sign_flips
+from bids_hrf.inference.group.flips import FLIPS, sign_flips
+from bids_hrf.inference.group.mean import mean_test, principal_scores
 from bids_hrf.inference.group.moments import Moments
 from bids_hrf.inference.group.pooling import Pool
 from bids_hrf.inference.group.questions import Questions

@@ -51,12 +51,16 @@ class RegionAnalysis:
     notes: tuple[Note, ...]
 
 
-def automatic_regions(result: HRFResult) -> Array:
-    """Label the strongest responding voxels, from 1 up; on a surface, each condition's."""
+def automatic_regions(result: HRFResult, graph: Any = None) -> Array:
+    """Label the strongest responding voxels, from 1 up.
+
+    Vertices need the ``graph`` of their mesh; without it, each condition's strongest are taken.
+    """
     z, active, every = result.stats["z"], result.stats["active"], omnibus_name(result.conditions)
     effects = np.nan_to_num(result.handover().sizes())
-    if (coordinates := result.source().series.coordinates) is not None:
-        return regions_around_peaks(z[every], active[every] > 0, coordinates, effects)
+    coordinates = result.source().series.coordinates
+    if (where := graph if coordinates is None else coordinates) is not None:
+        return regions_around_peaks(z[every], active[every] > 0, where, effects)
     each = (np.array([maps[name] for name in result.conditions]) for maps in (z, active))
     return strongest_sets(next(each), next(each) > 0, effects)
 
@@ -88,7 +92,10 @@ def analyse_regions(
     titles = tuple((names or {}).get(index, f"roi{index}") for index in indices)
     fit = _fit_means(result, members)
     predicted = _predictions(fit)
-    tables = {"rois": _curve_table(fit, titles), "shapes": _shape_table(fit, titles)}
+    tables = {"rois": _curve_table(fit, titles, "trial_type", fit.conditions)}
+    tables["shapes"] = _shape_table(fit, titles)
+    if fit.contrasts:
+        tables["roicontrasts"] = _curve_table(fit, titles, "contrast", list(fit.contrasts))
     tables["series"] = _series_table(fit, titles[: _plotted(fit)], predicted)
     tables["tests"] = table_of_tests(fit, titles)
     runs = zip(problem.design.runs, fit.source().series.runs, predicted, strict=True)
@@ -160,12 +167,14 @@ def _predictions(fit: HRFResult) -> list[Array]:
     return runs
 
 
-def _curve_table(fit: HRFResult, titles: Sequence[str]) -> pd.DataFrame:
-    rows = pd.MultiIndex.from_product(
-        [titles, fit.conditions, fit.lags], names=["roi", "trial_type", "lag"]
-    )
-    values = {"effect": fit.curves, "sd": fit.sd}
-    columns = {name: array.transpose(2, 0, 1).ravel() for name, array in values.items()}
+def _curve_table(
+    fit: HRFResult, titles: Sequence[str], key: str, names: Sequence[str]
+) -> pd.DataFrame:
+    rows = pd.MultiIndex.from_product([titles, names, fit.lags], names=["roi", key, "lag"])
+    columns = {
+        column: np.array([read(name) for name in names]).transpose(2, 0, 1).ravel()
+        for column, read in (("effect", fit.curve), ("sd", fit.curve_sd))
+    }
     return pd.DataFrame(columns, rows).reset_index()
 
 

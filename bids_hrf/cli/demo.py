@@ -17,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="gets the folders data and out")
     parser.add_argument(
-        "--subjects", type=int, default=8, metavar="N", help="how many (default: 8)"
+        "--subjects", type=int, default=12, metavar="N", help="how many (default: 12)"
     )
     options = parser.parse_args(arguments)
     if options.subjects < 1:
@@ -31,6 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     labels = [f"{index + 1:02}" for index in range(options.subjects)]
     for level in ("participant", "group"):
         flags = ["--contrast", "pictureVsTone=picture-tone", "--participant-label", *labels]
+        flags += ["--covariates", "group"] * (level == "group" and options.subjects >= 4)
         if code := run_app([str(data), str(out), level, *flags]):
             return code
     print(f"The truth: {data / 'sourcedata' / 'truth.json'}")
@@ -55,4 +56,4 @@ def _simulate(data: Path, n_subjects: int) -> None:
         print(f"Simulating {n_subjects} subjects in {data}", file=sys.stderr)
         data.mkdir(parents=True, exist_ok=True)
         marker.touch()
-        simulate_study(data, n_subjects)
+        simulate_study(data, n_subjects, slow_task=True)

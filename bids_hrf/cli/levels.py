@@ -1,6 +1,5 @@
 """Run the participant or the group level: check, plan, work, and sum up."""
 
-import logging
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype import Node
+from tqdm import tqdm
 
 from bids_hrf.cli.cautions import idle_flags, leftovers, other_subjects
 from bids_hrf.cli.resources import MAIN_GB, Resources
@@ -23,7 +23,7 @@ from bids_hrf.errors import InputError, NothingToProcessError, UsageError
 from bids_hrf.group.cohort import Cohort, find_cohorts
 from bids_hrf.group.memory import memory_of
 from bids_hrf.group.questions import questions_of
-from bids_hrf.notes import Note, name_some
+from bids_hrf.notes import Note
 from bids_hrf.settings import (
     Analysis,
     GroupSettings,
@@ -36,7 +36,6 @@ from bids_hrf.workflows.group import branch_name, group_report_node, init_group_
 from bids_hrf.workflows.nodes import REPORT_GB, make_workflow
 from bids_hrf.workflows.participant import Job, init_fits_wf, prepare_jobs, report_node
 
-LOGGER = logging.getLogger("bids_hrf")
 _CLUSTER_BATCH = 200
 
 
@@ -64,7 +63,8 @@ def participant(options: dict[str, Any], command: str) -> int:
     summary.announce()
     subjects = sorted({job.fit.entities["sub"] for job in jobs})
     with runner.holding():
-        _run_fits(jobs, runner, summary)
+        with summary.progress("Fitting", len(jobs)) as bar:
+            _run_fits(jobs, runner, summary, bar)
         ready = [subject for subject in subjects if stored_fits(output_dir, subject)[0]]
         summary.say(leftovers(jobs, ready))
         if not running.no_report:
@@ -123,7 +123,7 @@ def _drop_too_large(plan: Plan, running: RunSettings) -> None:
         )
 
 
-def _run_fits(jobs: list[Job], runner: Runner, summary: Summary) -> None:
+def _run_fits(jobs: list[Job], runner: Runner, summary: Summary, bar: tqdm) -> None:
     """Run the unfinished fits in batches, which keeps the graph and the scratch space small."""
     by_name = {job.fit.name: job for job in jobs}
 
@@ -144,9 +144,8 @@ def _run_fits(jobs: list[Job], runner: Runner, summary: Summary) -> None:
     for first in range(0, len(pending), size):
         batch = pending[first : first + size]
         titles = {job.fit.name: job.fit.prefix for job in batch}
-        LOGGER.info("Fitting %s", name_some(titles.values(), 3).replace("'", ""))
         workflow = init_fits_wf(batch, name=runner.name, omp_nthreads=resources.threads)
-        _record(runner.run(workflow, titles, done, resources), titles, summary)
+        _record(runner.run(workflow, titles, done, resources, bar), titles, summary)
 
 
 def _record(failures: dict[str, Failure], titles: dict[str, str], summary: Summary) -> None:
@@ -156,13 +155,16 @@ def _record(failures: dict[str, Failure], titles: dict[str, str], summary: Summa
 
 def _run_reports(nodes: dict[str, Node], runner: Runner, summary: Summary) -> None:
     files = list(nodes)
-    for first in range(0, len(files), _CLUSTER_BATCH):
-        titles = {nodes[file].name: file for file in files[first : first + _CLUSTER_BATCH]}
-        LOGGER.info("Writing %s", name_some(titles.values(), 3).replace("'", ""))
-        workflow = make_workflow(runner.name)
-        workflow.add_nodes([nodes[file] for file in titles.values()])
-        resources = Resources.share(runner.settings, [REPORT_GB] * len(titles))
-        _record(runner.run(workflow, titles, lambda name: None, resources), titles, summary)
+    resources = Resources.share(runner.settings, [REPORT_GB] * len(files))
+    with summary.progress("Writing reports", len(files)) as bar:
+        for first in range(0, len(files), _CLUSTER_BATCH):
+            titles = {nodes[file].name: file for file in files[first : first + _CLUSTER_BATCH]}
+            workflow = make_workflow(runner.name)
+            workflow.add_nodes([nodes[file] for file in titles.values()])
+            for file in titles.values():
+                nodes[file].n_procs = resources.threads
+            failures = runner.run(workflow, titles, lambda name: bar.update(), resources, bar)
+            _record(failures, titles, summary)
 
 
 def _within_memory(
@@ -238,7 +240,8 @@ def group(options: dict[str, Any], command: str) -> int:
             summary.finished(fit, len(titles))
 
     with runner.holding():
-        _record(runner.run(workflow, titles, done, resources), titles, summary)
+        with summary.progress("Combining", len(titles)) as bar:
+            _record(runner.run(workflow, titles, done, resources, bar), titles, summary)
         reports = [names.report(None)] if summary.n_done and not running.no_report else []
         _run_reports(
             {file: group_report_node(output_dir, summary.texts()) for file in reports},

@@ -100,6 +100,7 @@ class Runner:
         titles: dict[str, str],
         done: Callable[[str], None],
         resources: Resources,
+        bar: tqdm,
     ) -> dict[str, Failure]:
         """Run the branches that ``titles`` name; call ``done`` as each ends well."""
         failures: dict[str, Failure] = {}
@@ -114,17 +115,15 @@ class Runner:
             "job_finished_timeout": 60,
             "stop_on_first_crash": False,
         }
-        bar = tqdm(total=len(titles), disable=None, leave=False, unit="part")
 
         def watch(node: Any, status: str) -> None:
             branch = node.fullname.split(".")[1]
             if status == "start":
-                bar.set_description(f"{titles[branch]}: {node.name}")
+                bar.set_postfix_str(f"{titles[branch]}: {node.name}")
             elif status == "exception":
                 failures.setdefault(branch, self._failure(node))
             elif node.name in ("write", branch) and _succeeded(node):
                 finished.add(branch)
-                bar.update()
                 done(branch)
 
         name, arguments = self._plugin(resources)
@@ -140,8 +139,6 @@ class Runner:
                     raise
             if not failures:
                 raise self._unexplained(error, name) from error
-        finally:
-            bar.close()
         for branch in finished:
             self.clean(branch)
         lost = (EXIT_INTERNAL, "Its work did not finish. Repeat the command.")

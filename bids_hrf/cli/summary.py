@@ -1,8 +1,12 @@
 """What the app tells its user: the plan, each note once, and the closing summary."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+
+from tqdm import tqdm
 
 from bids_hrf.cli.resources import Resources
 from bids_hrf.dataset.plan import Plan
@@ -11,7 +15,7 @@ from bids_hrf.errors import EXIT_INTERNAL, InputError, NothingToProcessError, Ou
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.inference.group.questions import Questions
 from bids_hrf.model.contrasts import Contrast
-from bids_hrf.notes import Note, merged, name_some
+from bids_hrf.notes import Note, alike_merged, merged, name_some
 
 LOGGER = logging.getLogger("bids_hrf")
 
@@ -22,7 +26,7 @@ class Summary:
     def __init__(self, problems: Sequence[str], skipped: Sequence[str] = ()) -> None:
         self.failures = dict.fromkeys(problems, InputError.exit_code)
         self.skipped, self.n_done = list(skipped), 0
-        self._said: set[str] = set()
+        self._said, self._of_fits, self._bar = set[str](), list[Note](), tqdm(disable=True)
 
     @property
     def unfinished(self) -> bool:
@@ -33,12 +37,25 @@ class Summary:
         """Return the messages of all failures and skipped runs."""
         return [*self.failures, *(f"Skipped: {text}" for text in self.skipped)]
 
-    def say(self, notes: Iterable[Note], source: str = "") -> None:
-        """Log the notes that are new."""
-        for note in merged(note for note in notes if note.text not in self._said):
-            text = f"{source}: {note}" if source and not note.source else str(note)
-            LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", text)
-            self._said |= {note.text} if not source or not note.warning else set()
+    def say(self, notes: Iterable[Note]) -> None:
+        """Log the notes that are new, each kind once."""
+        new = [note for note in notes if note.text not in self._said]
+        for note in alike_merged(new):
+            LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", note)
+        self._said |= {note.text for note in new}
+
+    @contextmanager
+    def progress(self, what: str, total: int) -> Iterator[tqdm]:
+        """Show a bar on a terminal, or else a line. Afterwards, log the finished fits' notes."""
+        shape = "{desc} {bar} {n}/{total} [{elapsed}<{remaining}{postfix}]"
+        self._bar = tqdm(desc=what, total=total, disable=None, leave=False, bar_format=shape)
+        if self._bar.disable and total:
+            LOGGER.info("%s: %d to do", what, total)
+        try:
+            yield self._bar
+        finally:
+            self._bar.close()
+            self.say(self._of_fits)
 
     def announce(self) -> None:
         """Report what the checks found, before the work starts."""
@@ -47,11 +64,13 @@ class Summary:
             LOGGER.error("%s", text)
 
     def finished(self, fit: StoredFit, total: int, how: str = "done") -> None:
-        """Count a fit, and log its notes."""
+        """Count a fit, and keep its notes. Without a bar, a line shows the progress."""
         self.n_done += 1
-        self.say(fit.notes, fit.prefix)
+        self._of_fits += [replace(note, source=note.source or fit.prefix) for note in fit.notes]
         self.failures |= dict.fromkeys(fit.record.get("Problems", ()), InputError.exit_code)
-        LOGGER.info("[%d/%d] %s %s", self.n_done, total, fit.prefix, how)
+        self._bar.update()
+        if self._bar.disable:
+            LOGGER.info("[%d/%d] %s %s", self.n_done, total, fit.prefix, how)
 
     def failed(self, code: int, text: str) -> None:
         """Count a failure; the closing summary gives its message."""

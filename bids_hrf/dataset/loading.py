@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.dataset.copies import find_copies
+from bids_hrf.dataset.entities import entities_of
 from bids_hrf.dataset.masks import analysis_mask, lacking_notes
 from bids_hrf.dataset.reading import ReadRun, read_run
 from bids_hrf.dataset.runs import Run, weighted_events
@@ -16,6 +17,8 @@ from bids_hrf.dataset.voxels import blocks
 from bids_hrf.errors import InputError
 from bids_hrf.formats.bundles import load_bundle, save_bundle
 from bids_hrf.formats.grids import Layout
+from bids_hrf.formats.meshes import WHAT_TO_SUPPLY, Mesh, cortices
+from bids_hrf.formats.places import Places
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
 from bids_hrf.settings import InputSettings
@@ -36,6 +39,7 @@ class LoadedRuns:
     mask_source: str
     notes: tuple[Note, ...]
     dropped: tuple[str, ...]
+    mesh: Mesh | None = None
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -52,6 +56,11 @@ class LoadedRuns:
     def sources(self) -> list[str]:
         """How outputs refer to the images."""
         return [run.files.source for run in self.runs]
+
+    @property
+    def places(self) -> Places:
+        """Where the analysed voxels or vertices lie."""
+        return Places(self.layout, self.mesh, _space(self.runs[0]))
 
     def series(self) -> Series:
         """Map the values, and give each voxel its slice time."""
@@ -79,6 +88,7 @@ def load_runs(
                 f"{run.image.path} is on another grid than {runs[0].image.path.name}. Fit them "
                 "apart, or resample them to one space."
             )
+    mesh = Mesh.of(runs[0].image.grid, settings.mesh, _space(runs[0]))
     folder.mkdir(parents=True, exist_ok=True)
     masks = [run.files.mask for run in runs]
     mask, source, notes = analysis_mask([run.image for run in runs], masks, settings.mask)
@@ -100,6 +110,7 @@ def load_runs(
     notes += _voxel_notes(read, usable) + weighted_events([item.run for item in read])[1]
     for item in () if usable.all() else read:
         _keep_rows(item.file, np.flatnonzero(usable))
+    notes += [Note(WHAT_TO_SUPPLY, False)] * (not mesh and any(cortices(runs[0].image.grid)))
     loaded = LoadedRuns(
         tuple(item.run for item in read),
         tuple(item.file for item in read),
@@ -109,9 +120,14 @@ def load_runs(
         source,
         (*(note for item in read for note in item.run.notes), *notes),
         tuple(dropped),
+        mesh,
     )
     save_bundle(loaded, folder / _INDEX)
     return loaded
+
+
+def _space(run: Run) -> str:
+    return entities_of(run.image.path.name).get("space", "")
 
 
 def _in_one_unit(read: list[ReadRun], dropped: list[str]) -> list[ReadRun]:

@@ -21,9 +21,11 @@ from bids_hrf.dataset.flags import (
 from bids_hrf.dataset.masks import analysis_mask
 from bids_hrf.dataset.pools import pool_key, pools_of
 from bids_hrf.dataset.runs import Run, RunFiles, check_run, weighted_events
+from bids_hrf.dataset.surfaces import find_mesh
 from bids_hrf.errors import InputError, NoEventsError, UsageError
 from bids_hrf.formats.grids import open_image
 from bids_hrf.formats.labels import read_regions
+from bids_hrf.formats.meshes import read_surface
 from bids_hrf.formats.surfaces import OtherHemisphereError
 from bids_hrf.model.contrasts import find_contrast, is_pair, parse_contrasts
 from bids_hrf.model.design import MIN_DOF, check_method, check_size, repetition_time
@@ -60,6 +62,7 @@ class FitPlan:
     steps: Steps = field(default_factory=Steps)
     t1w: Path | None = None
     from_template: dict[str, Path] = field(default_factory=dict)
+    mesh: tuple[Path, ...] = ()
 
     @property
     def prefix(self) -> str:
@@ -108,6 +111,11 @@ def check_image_flags(**flags: Path | None) -> None:
 def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     """Plan the participant level. Nothing is written, and only a few volumes are read."""
     check_image_flags(mask=analysis.inputs.mask, rois=analysis.regions.rois)
+    try:
+        for path in analysis.inputs.mesh:
+            read_surface(path)
+    except InputError as error:
+        raise UsageError(f"--mesh: {error}") from None
     found = find_runs(bids_dir, selection)
     plan = Plan(found, selection, analysis, problems=list(found.problems), notes=list(found.notes))
     plan.notes += check_labels(found, selection)
@@ -247,6 +255,7 @@ def _plan_fit(
         notes.append(
             Note(f"A condition of {name_some(absent)} is absent.", source=prefix_of(entities))
         )
+    mesh = find_mesh(plan.found, entities, runs[0].image.grid, inputs.mesh, notes)
     plan.notes += notes + of_mask
     n_voxels, trials = int(mask.sum()), level == plan.selection.fit_level[0]
     fitting = memory.fit_bytes(runs, n_voxels, len(conditions), grid, model)
@@ -283,6 +292,7 @@ def _plan_fit(
         replace(steps, mask=steps.mask and not inputs.mask),
         t1w,
         moved,
+        mesh,
     )
 
 

@@ -14,8 +14,11 @@ from bids_hrf.arrays import Array
 from bids_hrf.dataset.entities import comparable
 from bids_hrf.dataset.index import subjects_in
 from bids_hrf.derivatives import names, records, store, summaries
+from bids_hrf.derivatives.meshes import read_mesh
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.formats.grids import Layout, read_maps
+from bids_hrf.formats.meshes import Mesh
+from bids_hrf.formats.places import Places
 from bids_hrf.formats.tables import read_written_table
 from bids_hrf.formats.text import read_json
 from bids_hrf.inference.summary import Information, Summary
@@ -95,21 +98,35 @@ class StoredFit:
         values, grid = read_maps(self.existing(names.MASK))
         return Layout(grid, np.flatnonzero(values[0]))
 
-    def read(self, name: str) -> Array:
-        """Return an image as (maps x voxels)."""
-        return read_maps(self.existing(name), self.layout.places)[0]
+    @cached_property
+    def places(self) -> Places:
+        """Where those lie; on a surface, if it has a mesh."""
+        space, path = self.entities.get("space", ""), self.path(names.MESH)
+        mesh = read_mesh(path) if path else Mesh.of(self.layout.grid, (), space)
+        return Places(self.layout, mesh, space)
+
+    def read(self, name: str, among: Array | None = None) -> Array:
+        """Return an image as (maps x voxels); only the voxels ``among``, if given."""
+        places = self.layout.places
+        return read_maps(self.existing(name), places if among is None else places[among])[0]
 
     def label(self, name: str) -> str:
         """Return what stands for a condition or contrast in file names."""
         known = (*self.record["Labels"], self.omnibus)
         return str(self.record["Labels"].get(known[condition_index(known, name)], OMNIBUS))
 
-    def curve(self, condition: str, stat: str = "effect", subset: str | None = None) -> Array:
+    def curve(
+        self,
+        condition: str,
+        stat: str = "effect",
+        subset: str | None = None,
+        among: Array | None = None,
+    ) -> Array:
         """Return (lags x voxels); ``stat`` is that in the file's name.
 
         A ``subset`` of a group is named as in ``"sex: F"`` or ``"drug: on"``.
         """
-        return self.read(names.curve(self.label(condition), stat, self._column(subset)))
+        return self.read(names.curve(self.label(condition), stat, self._column(subset)), among)
 
     def _column(self, name: str | None) -> str | None:
         known = self.record.get("Covariates", {})

@@ -21,6 +21,7 @@ REGIONS = "desc-rois_dseg"
 INFORMATION = "desc-information_modes"  # .npz
 SUMMARY_NOISE = "desc-noise_modes"
 REGION_SUMMARY = "desc-rois_modes"  # .npz
+MESH = "desc-mesh_hrf"  # .npz
 GROUP = "group"
 SAME_DATA = "chosen_from_same_data"  # a column of every table of regions
 LABELS = "code/condition_labels.json"

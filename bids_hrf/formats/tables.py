@@ -156,7 +156,7 @@ def read_written_table(path: Path) -> pd.DataFrame:
         "term",
         "contrast",
     )
-    names += ("covariate", "group")
+    names += ("covariate", "group", "place", "outlying")
     table = pd.read_csv(
         io.StringIO(path.read_text(encoding="utf-8")),
         sep="\t",

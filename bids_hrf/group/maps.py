@@ -9,22 +9,29 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.derivatives.maps import MapWriter
+from bids_hrf.formats.places import Places
+from bids_hrf.group.clusters import GroupClusters
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.places import SubjectCurves, strongest_voxels, subject_curves
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.group.space import CommonSpace, TemplateSpace
-from bids_hrf.inference.group.combine import MEAN, Key, Pass, passes, stats_of
-from bids_hrf.inference.group.mean import Maxima, Tested, merged_maxima
+from bids_hrf.inference.group.combine import MEAN, SIGNED, Key, Pass, passes, stats_of
+from bids_hrf.inference.group.flips import Maxima, merged_maxima
+from bids_hrf.inference.group.mean import Tested
 from bids_hrf.inference.group.moments import Moments
 from bids_hrf.inference.group.pooling import Pool
 from bids_hrf.inference.group.questions import Questions
+from bids_hrf.inference.tails import fdr_discoveries
+from bids_hrf.model.contrasts import omnibus_name
 from bids_hrf.notes import Note, name_some
 from bids_hrf.threads import map_threads
+from bids_hrf.trials.regions import regions_around_peaks
 
 _CURVES = "curves"
 _SHAPE = ("height", "heightsd", "ttp", "ttpsd", "fwhm", "onset", "undershoot")
@@ -37,13 +44,16 @@ class GroupMaps:
         self,
         cohort: Cohort,
         space: CommonSpace | TemplateSpace,
+        places: Places,
         pool: Pool,
         scratch: Scratch,
         threads: int,
     ) -> None:
         self.cohort, self.space, self.pool = cohort, space, pool
         self.scratch, self.threads = scratch, threads
-        self.notes: list[Note] = []
+        self.places, self.notes = places, list[Note]()
+        self._clusters = GroupClusters(places, scratch)
+        self._covered: dict[int, Array] = {}
         self._maxima: dict[Key, Maxima] = {}
         self._strongest: dict[str, Array] = {}
         self._back: dict[object, Array] = {}  # from the order of a result's rows to the images'
@@ -56,6 +66,7 @@ class GroupMaps:
         images = [names.summary(fit.label(name)) for name in fit.conditions]
         coefficients = np.vstack([self.space.read(fit, image) for image in images])
         noise = self.space.read(fit, fit.noise_name)[0]
+        self._covered[index] = np.packbits(np.isfinite(noise))
         self.scratch.write(index, self.pool.rows(index, coefficients, noise))
 
     def _sort(self, order: Array, fit: int) -> None:
@@ -87,6 +98,7 @@ class GroupMaps:
         for key, curves in found.curves.items():
             values = np.vstack([curves.mean, curves.error, *(curves.shape[s] for s in _SHAPE)])
             self.scratch.write((_CURVES, key), values.T, start)
+        self._clusters.add_null(found.tests, own.signs, own.order[start : start + own.size])
         keys = [*found.tests, *((_CURVES, key) for key in found.curves)]
         self._back |= dict.fromkeys(keys, self._rows_back)
         return {key: test.maxima for key, test in found.tests.items()}
@@ -108,6 +120,7 @@ class GroupMaps:
                 maps = stats_of(key, test, fdr_level)
                 writer.add_stats({s: {name: v} for s, v in maps.items()}, covariates.get(key[1]))
                 files += writer.write()
+                self._clusters.add_maps(key, maps, partial(self._shape_at, name))
                 if len(key) == 2 and key[1] != MEAN and not maps:
                     untested[key[1]].append(name)
             for subset in (s for s in (MEAN, *covariates) if (_CURVES, (name, s)) in self._back):
@@ -133,6 +146,15 @@ class GroupMaps:
         writer.add(background.mean[0], names.MEAN)
         writer.add(background.count[0], names.fitmap("count"))
         return files + writer.write(self.threads)
+
+    def _shape_at(self, name: str, voxels: Array) -> dict[str, Array]:
+        key = (_CURVES, (name, MEAN))
+        rows = self.scratch.read(key)[self._back[key][voxels]]
+        return dict(zip(_SHAPE, rows.T[-len(_SHAPE) :], strict=True))
+
+    def cluster_tables(self) -> dict[str, pd.DataFrame]:
+        """Return the clusters that ``write`` found."""
+        return self._clusters.tables(list(self._maxima))
 
     def _write_curves(
         self, writer: MapWriter, key: Key, about: dict, label: str | None
@@ -186,11 +208,34 @@ class GroupMaps:
 
         return moments(subjects())
 
+    def _mean_rows(self, voxels: Array) -> Array:
+        """Return each fit's mean row over those of the voxels that it has."""
+        rows = [self._rows(voxel, 1) for voxel in self._rows_back[voxels].tolist()]
+        joined = np.hstack([np.zeros((len(self._fits), 1, self.pool.size + 1)), *rows])
+        return joined.sum(axis=1) / np.maximum((joined[..., -1:] > 0).sum(axis=1), 1)
+
     def strongest_curves(self) -> SubjectCurves:
         """Return each subject's curve in the strongest voxels that ``write`` found."""
-        means = np.zeros((len(self.pool.subjects), len(self.pool.conditions), self.pool.size + 1))
-        for index, name in enumerate(self.pool.conditions):
-            if (voxels := self._rows_back[self._strongest[name]]).size:
-                rows = np.hstack([self._rows(voxel, 1) for voxel in voxels.tolist()])
-                means[:, index] = rows.sum(axis=1) / np.maximum((rows[..., -1:] > 0).sum(1), 1)
-        return subject_curves(self.cohort, self.pool, means)
+        means = [self._mean_rows(self._strongest[name]) for name in self.pool.conditions]
+        return subject_curves(self.cohort, self.pool, np.stack(means, axis=1))
+
+    def peak_regions(self, fdr_level: float) -> tuple[Array, Array]:
+        """Return the mean response's peaks, and the rows (fits x regions x ...) around each."""
+        z = self._restored((omnibus_name(self.pool.conditions), MEAN))[0]
+        labels, where = np.zeros(len(z), int), self.places.graph
+        if where is not None:
+            keys = ((name, MEAN, SIGNED) for name in self.pool.conditions)
+            sizes = np.nan_to_num([Tested.of_rows(self._restored(key), {}).signed for key in keys])
+            labels = regions_around_peaks(z, fdr_discoveries(z, fdr_level), where, sizes)
+        members = [np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)]
+        rows = np.array(list(map(self._mean_rows, members)), np.float32, ndmin=3).swapaxes(0, 1)
+        return np.array([voxels[z[voxels].argmax()] for voxels in members], int), rows
+
+    def coverage(self) -> list[float]:
+        """Return each fit's share of the voxels that at least half of all fits have."""
+
+        def covered(fit: int) -> Array:
+            return np.unpackbits(self._covered[fit], count=self._n_voxels).astype(np.int32)
+
+        usual = 2 * sum(map(covered, self._fits), np.zeros(1)) >= len(self._fits)
+        return [covered(fit)[usual].sum() / max(usual.sum(), 1) for fit in self._fits]

@@ -1,4 +1,4 @@
-"""The group's tables of the regions that were given. They need no common space."""
+"""The group's tables of regions: those given, which need no common space, or its own peaks."""
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,24 @@ def region_tables(
     rows = np.zeros((len(found), len(titles), pool.size + 1), np.float32)
     for index, (own, summary) in enumerate(found.values()):
         rows[index, titles.get_indexer(own)] = pool.rows(index, summary.coefficients, summary.noise)
-    combined = combine(pool, rows, questions.of_fits(np.array(list(found)), subjects))
+    asked = questions.of_fits(np.array(list(found)), subjects)
+    return _tables(pool, rows, titles, asked, fdr_level)
+
+
+def peak_tables(
+    pool: Pool, rows: Array, titles: list[str], questions: Questions, fdr_level: float
+) -> dict[str, pd.DataFrame]:
+    """Return the same tables of the regions around the group's own peaks, named ``peak…``."""
+    found = _tables(pool, rows, pd.Index(titles), questions, fdr_level) if titles else {}
+    return {
+        f"peak{d.removeprefix('roi')}": t.assign(**{names.SAME_DATA: 1}) for d, t in found.items()
+    }
+
+
+def _tables(
+    pool: Pool, rows: Array, titles: pd.Index, questions: Questions, fdr_level: float
+) -> dict[str, pd.DataFrame]:
+    combined = combine(pool, rows, questions)
     tables = _curve_tables(pool, combined, titles)
     tables["tests"] = _test_table(combined, titles, fdr_level)
     tables["ordering"] = _ordering(pool, rows, combined, titles)

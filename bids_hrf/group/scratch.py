@@ -21,6 +21,7 @@ class Scratch:
     def __init__(self, folder: Path) -> None:
         self._folder, self._lock = folder, Lock()
         self._known: dict[Hashable, tuple[Path, tuple[int, ...]]] = {}
+        self._lengths: dict[Hashable, int] = {}
 
     def write(self, key: Hashable, rows: Array, start: int = 0) -> None:
         """Put rows in place, the first at ``start``."""
@@ -30,6 +31,13 @@ class Scratch:
         with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as stream:
             stream.seek(4 * start * math.prod(shape))
             stream.write(np.ascontiguousarray(rows, np.float32).data)
+
+    def append(self, key: Hashable, rows: Array) -> None:
+        """Put rows after those that are there."""
+        with self._lock:
+            start = self._lengths.get(key, 0)
+            self._lengths[key] = start + len(rows)
+        self.write(key, rows, start)
 
     def read(self, key: Hashable, start: int = 0, count: int = -1) -> Array:
         """Return ``count`` rows from ``start`` on; by default all."""

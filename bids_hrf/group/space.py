@@ -9,15 +9,26 @@ from nibabel.affines import apply_affine, voxel_sizes
 from scipy.sparse import csr_array
 
 from bids_hrf.arrays import Array
+from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.errors import InputError
 from bids_hrf.formats.grids import Grid, Layout, read_maps, read_onto
+from bids_hrf.formats.meshes import Mesh
+from bids_hrf.formats.places import Places
 from bids_hrf.group.cohort import Cohort, to_template
 from bids_hrf.notes import Note, name_some
 from bids_hrf.preprocess.template import template, template_grid
 from bids_hrf.preprocess.volume import Volume
 
 _MARGIN = 4.0  # mm around the template's brain
+
+
+def places_of(cohort: Cohort, layout: Layout) -> Places:
+    """Return where the group's places lie; on a surface, on the mean of the subjects' meshes."""
+    space = cohort.entities.get("space", "")
+    own = (fit.uncached() for fit in cohort.fits if fit.path(names.MESH))
+    meshes = [m for fit in own if fit.layout.grid.matches(layout.grid) and (m := fit.places.mesh)]
+    return Places(layout, Mesh.mean(meshes) if meshes else Mesh.of(layout.grid, (), space), space)
 
 
 class TemplateSpace:

@@ -9,10 +9,9 @@ from bids_hrf.arrays import Array, row_power
 from bids_hrf.derivatives.names import SAME_DATA
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.places import SubjectCurves
+from bids_hrf.group.screening import MIN_FOR_OUTLIERS, OUTLYING
 from bids_hrf.inference.group.questions import Covariate
 from bids_hrf.inference.shape import curve_shape
-
-MIN_FOR_OUTLIERS = 5
 
 
 def group_tables(
@@ -66,7 +65,7 @@ def _curve_tables(curves: SubjectCurves, lags: Array) -> dict[str, pd.DataFrame]
         if len(rows) >= MIN_FOR_OUTLIERS:
             apart = np.sqrt(row_power(values[rows] - np.median(values[rows], axis=0)))
             shapes.loc[rows, "distance"] = apart / (np.median(apart) or np.inf)
-    shapes["outlier"] = (shapes["distance"] > 3.5).astype(int)
+    shapes["outlier"] = (shapes["distance"] > OUTLYING).astype(int)
     tables = {
         "subjects": long,
         "subjectshapes": shapes,

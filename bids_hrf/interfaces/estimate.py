@@ -9,9 +9,11 @@ from nipype.interfaces.base import Directory, File, traits
 
 from bids_hrf.analysis.fit import DEVIANCE, with_deviance
 from bids_hrf.arrays import Array
+from bids_hrf.derivatives import names
+from bids_hrf.derivatives.clusters import subject_clusters
 from bids_hrf.derivatives.maps import MapWriter
 from bids_hrf.errors import InputError
-from bids_hrf.formats.tables import read_table
+from bids_hrf.formats.tables import read_table, write_table
 from bids_hrf.interfaces.base import InputFile, Stage, StageOutputs, products
 from bids_hrf.interfaces.sources import fit_of, save_fit
 from bids_hrf.interfaces.specs import FitInputs, ModelInputs
@@ -38,6 +40,7 @@ class _EstimateOutputs(StageOutputs):
     delay_files = traits.List(File(exists=True), desc="seconds, for each contrast with both signs")
     delaysd_files = traits.List(File(exists=True), desc="their standard deviations")
     zdelay_files = traits.List(File(exists=True), desc="their signed z")
+    clusters_file = File(exists=True, desc="the clusters of each signed z; unset without a mesh")
 
 
 class _Estimate(Stage):
@@ -52,7 +55,11 @@ class _Estimate(Stage):
         own = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
         writer.add_result(replace(result, stats=own), loaded.units, loaded.sources)
         files = writer.write(self.inputs.num_threads)
-        outputs = products(
+        clusters = {}
+        if (table := subject_clusters(result, loaded.places)) is not None:
+            files.append(write_table(table, self.folder / names.table("clusters")))
+            clusters["clusters_file"] = str(files[-1])
+        outputs = clusters | products(
             files,
             (*(loaded.notes if "bold_files" in self.given else ()), *result.notes),
             Conditions=list(result.conditions),

@@ -10,6 +10,7 @@ from nipype.interfaces.base import traits
 
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.maps import MapWriter
+from bids_hrf.derivatives.meshes import write_mesh
 from bids_hrf.errors import UsageError
 from bids_hrf.formats.tables import write_table
 from bids_hrf.group.cohort import Cohort, cohort_named
@@ -17,9 +18,10 @@ from bids_hrf.group.maps import GroupMaps
 from bids_hrf.group.notes import cohort_notes
 from bids_hrf.group.places import own_strongest_curves
 from bids_hrf.group.questions import questions_of
-from bids_hrf.group.regions import region_tables
+from bids_hrf.group.regions import peak_tables, region_tables
 from bids_hrf.group.scratch import Scratch
-from bids_hrf.group.space import CommonSpace, TemplateSpace
+from bids_hrf.group.screening import screening_table
+from bids_hrf.group.space import CommonSpace, TemplateSpace, places_of
 from bids_hrf.group.tables import group_tables
 from bids_hrf.inference.group.questions import check_sessions
 from bids_hrf.interfaces.base import (
@@ -82,6 +84,7 @@ class CombineSubjects(Stage):
         files: list[Path] = []
         pool = cohort.pool()
         notes += cohort.space_notes(settings.assume_aligned)
+        tables, coverage = region_tables(cohort, questions, model.fdr_level), None
         if cohort.why_no_maps(settings.assume_aligned):
             curves = own_strongest_curves(cohort, pool)
         else:
@@ -90,14 +93,20 @@ class CombineSubjects(Stage):
             )
             writer = partial(MapWriter, space.layout, self.folder, labels)
             with TemporaryDirectory(dir=self.folder) as folder:
-                scratch = Scratch(Path(folder))
-                maps = GroupMaps(cohort, space, pool, scratch, self.inputs.num_threads)
+                scratch, places = Scratch(Path(folder)), places_of(cohort, space.layout)
+                maps = GroupMaps(cohort, space, places, pool, scratch, self.inputs.num_threads)
                 maps.combine(questions)
                 files = maps.write(writer, about, covariate_labels, model.fdr_level)
-                curves = maps.strongest_curves()
+                curves, coverage = maps.strongest_curves(), maps.coverage()
+                if not tables:
+                    peaks, rows = maps.peak_regions(model.fdr_level)
+                    titles = [places.name(peak) for peak in peaks]
+                    tables = peak_tables(pool, rows, titles, questions, model.fdr_level)
+            tables |= maps.cluster_tables()
+            files += [write_mesh(places.mesh, self.folder)] if places.mesh else []
             notes += space.notes + maps.notes
-        tables = group_tables(cohort, curves, covariates)
-        tables |= region_tables(cohort, questions, model.fdr_level)
+        tables |= group_tables(cohort, curves, covariates)
+        tables["screening"] = screening_table(cohort, coverage, tables.get("subjectshapes"))
         files += [
             write_table(table, self.folder / names.table(desc)) for desc, table in tables.items()
         ]

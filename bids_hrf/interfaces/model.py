@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from nipype.interfaces.base import Directory, File, traits
 
+from bids_hrf.dataset.volumes import censored
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.maps import MapWriter
+from bids_hrf.derivatives.meshes import write_mesh
 from bids_hrf.derivatives.sidecars import mask_takes_sidecar, space_fields, spatial_reference
 from bids_hrf.formats.tables import write_table
 from bids_hrf.interfaces.base import Stage, StageOutputs, products, with_settings
@@ -50,6 +52,8 @@ class LoadRuns(Stage):
             about = {"Type": "Brain", "Sources": loaded.sources} | space_fields(loaded.runs[0])
             writer.add_json(about, f"{names.MASK}.json")
         files = writer.write()
+        if loaded.mesh and "mesh_files" in self.given:
+            files.append(write_mesh(loaded.mesh, self.folder))
         motion = [
             pd.DataFrame(
                 {"run": index + 1, "time": run.timing.times, "framewise_displacement": moved}
@@ -63,6 +67,7 @@ class LoadRuns(Stage):
             {
                 "Source": run.files.source,
                 "Scans": run.image.n_scans,
+                "Censored": int(censored(run.confounds).sum()),
                 "Timing": run.timing.source,
                 "Confounds": list(run.confounds.names),
                 "ConfoundsHoldDrift": run.confounds.has_drift,

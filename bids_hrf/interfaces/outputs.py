@@ -78,4 +78,5 @@ class WriteReport(Stage):
 
         anatomy = {prefix: Path(file) for prefix, file in self.inputs.anatomy.items()}
         root, subject = Path(self.inputs.output_dir), self.given.get("subject")
-        return {"report_file": str(write_report(root, subject, anatomy, self.inputs.problems))}
+        page = write_report(root, subject, anatomy, self.inputs.problems, self.inputs.num_threads)
+        return {"report_file": str(page)}

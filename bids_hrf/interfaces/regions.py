@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from nibabel.affines import apply_affine
 from nipype.interfaces.base import File, traits
 
 from bids_hrf.analysis.regions import analyse_regions, automatic_regions
@@ -48,7 +47,8 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
             return read_regions(Path(given["rois_file"]), layout.grid, layout.places)
         except OtherHemisphereError as error:
             return np.zeros(len(layout.places), int), {}, [Note(f"There are no regions. {error}")]
-    labels = automatic_regions(fit.result)
+    places = fit.runs.places
+    labels = automatic_regions(fit.result, None if places.mesh is None else places.graph)
     text = (
         "Regions were chosen from the same data, so their heights and tests are biased "
         "upwards. --rois takes independent regions."
@@ -62,16 +62,16 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
 def _write_labels(
     fit: Fitted, labels: Array, titles: dict[int, str], same_data: bool, folder: Path
 ) -> list[Path]:
-    layout, result = fit.runs.layout, fit.result
+    layout, places, result = fit.runs.layout, fit.runs.places, fit.result
     image = folder / (names.REGIONS + layout.grid.extension("dlabel"))
     layout.grid.label_image(layout.spread(labels), titles).to_filename(image)
     z = np.nan_to_num(result.stats["z"][omnibus_name(result.conditions)])
     members = [np.flatnonzero(labels == index) for index in titles]
     peaks = np.array([voxels[z[voxels].argmax()] for voxels in members])
     table = {"index": list(titles), "name": list(titles.values())}
+    table["place"] = [places.name(peak) for peak in peaks]
     table |= {"n_voxels": list(map(len, members)), "peak_stat_z": z[peaks]}
-    if (indices := layout.grid.coordinates(layout.places[peaks])) is not None:
-        table |= dict(zip("xyz", apply_affine(layout.grid.affine, indices).T, strict=True))
+    table |= dict(places.columns(peaks).dropna(axis=1, how="all").items())
     frame = pd.DataFrame(table | {SAME_DATA: int(same_data)})
     about = {"Sources": fit.runs.sources} | space_fields(fit.runs.runs[0])
     return [

@@ -102,6 +102,7 @@ def one_each(given: Given, name: str) -> list[Any]:
 
 def _input_settings(given: Given) -> InputSettings:
     files = {"mask": given.get("mask_file"), "model": given.get("model_file")}
+    files["mesh"] = given.get("mesh_files")
     own = {key: value for key, value in given.items() if key in InputSettings.options()}
     with_model(own | files)  # refuses inputs that contradict it
     return InputSettings.pick(own | files)

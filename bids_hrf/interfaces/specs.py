@@ -15,6 +15,7 @@ class FileInputs(StageInputs):
         traits.Either(None, InputFile()), desc="each run's confounds, or None"
     )
     mask_file = InputFile(desc="voxels to analyse; computed if not given")
+    mesh_files = InputMultiObject(InputFile(), desc="surfaces of the vertices, for clusters")
     model_file = InputFile(desc="BIDS Stats Models file, whose run node gives events and confounds")
     repetition_time = traits.Float(desc="TR in seconds, in place of the sidecar's or the header's")
     start_time = traits.Float(desc="seconds into each TR to which slice timing was corrected")

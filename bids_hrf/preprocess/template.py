@@ -2,29 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 
-from bids_hrf.errors import BidsHrfError
 from bids_hrf.formats.grids import Grid
+from bids_hrf.formats.meshes import nilearn_file
 from bids_hrf.formats.volumes import MNI, TEMPLATE_CODES
 from bids_hrf.preprocess.brain import grown
 from bids_hrf.preprocess.volume import Volume
 
 SPACE = "MNI152NLin2009aSym"
 _LOW, _HIGH = np.array([-78, -114, -72]), np.array([78, 78, 90])  # a box around its brain
-
-
-def nilearn_file(name: str) -> Path:
-    """Return one of the data files that are installed with nilearn."""
-    spec = find_spec("nilearn")
-    path = Path(spec.origin if spec and spec.origin else "").parent / "datasets/data" / name
-    if not path.exists():
-        raise BidsHrfError(f"{path} is missing. Install the package nilearn again.")
-    return path
 
 
 def template_file(kind: str = "t1") -> Path:

@@ -1,82 +1,93 @@
 """What both levels show of differences in size and delay, in maps and in regions."""
 
-from itertools import product
-from typing import Any
-
-import numpy as np
 import pandas as pd
 
-from bids_hrf.arrays import Array
-from bids_hrf.reports.maps_part import FEWEST_MAPPED, MAPPED_CONDITIONS, MapsPart
+from bids_hrf.reports.curves import plot_contrast_curves, plot_delays, plot_group_curves
+from bids_hrf.reports.layers import ANY, DELAY, SIZE
+from bids_hrf.reports.maps import Maps
+from bids_hrf.reports.maps_part import cluster_table, mapped, rule_of
 from bids_hrf.reports.section import Section
+from bids_hrf.reports.style import unit_of
 
+_PANELS, _ROWS, _COLUMNS = 8, 4, 3
 _TESTS = {"roi": "Region", "contrast": "Condition or contrast", "covariate": "By"}
 _TESTS |= {"zsigned": "Signed z of size", "delay": "Delay (s)", "delaysd": "± sd (s)"}
 _TESTS |= {"zdelay": "Signed z of delay"}
 _ORDER = {"trial_type": "Condition", "earlier": "Earlier", "later": "Later"}
 _ORDER |= {"difference": "Delay (s)", "se": "± se (s)", "p_holm": "Corrected p"}
-_WORDS = {"signed": ("Larger", "Smaller"), "delay": ("Later", "Earlier")}
-_MAPS = {"signed": ("zsigned", "Signed z of size"), "delay": ("delay", "Delay (s)")}
+_WORDS = {ANY: ("Differ at all",), SIZE: ("Larger", "Smaller"), DELAY: ("Later", "Earlier")}
 
 
-def map_comparisons(maps: MapsPart) -> None:
-    """Add where each contrast and covariate makes the response larger, and later."""
-    fit, section = maps.fit, maps.section
-    every = product(fit.record["Labels"], (None, *fit.record.get("Covariates", ())))
-    rows = [
-        counts | {"contrast": name, "covariate": column}
-        for name, column in every
-        if (column or name not in fit.conditions) and (counts := _counts(maps, name, column))
+def comparisons(section: Section, maps: Maps | None) -> None:
+    """Add where contrasts and covariates make a response larger or later, if anything is asked."""
+    start = len(section.items)
+    with section.guarded("The comparisons"):
+        _in_regions(section)
+        if maps:
+            _in_maps(maps)
+    if section.items[start:]:
+        section.items.insert(start, {"kind": "heading", "text": "Larger, or later?"})
+
+
+def _in_maps(maps: Maps) -> None:
+    fit, rows = maps.fit, dict[tuple, dict]()
+    layers = [
+        layer
+        for layer in maps.layers.values()
+        if layer is not maps.together and (layer.column or layer.name not in fit.conditions)
     ]
-    if not rows:
-        return
-    section.heading("Larger, or later?")
-    section.table(
-        "Voxels that pass each test at a false discovery rate of "
-        f"{fit.record['Settings']['fdr_level']:g}. A delay is tested only where all that is "
-        "compared clearly responds.",
-        pd.DataFrame(rows),
-        _TESTS | {word: word for words in _WORDS.values() for word in words},
+    for layer in layers:
+        row = rows.setdefault(layer.key[1:], {"contrast": maps.title(layer)})
+        row |= dict(zip(_WORDS[layer.kind], (layer.count(1), layer.count(-1)), strict=False))
+    sizes = mapped(maps, SIZE, False, _ROWS)
+    maps.draw(f"Warm is larger, and cool smaller. {rule_of(maps)}", sizes)
+    caption = "Purple is later, and green earlier. Only clear responses have a delay."
+    maps.draw(caption, mapped(maps, DELAY, False, _ROWS))
+    signed = {layer.column for layer in layers if layer.kind == SIZE}
+    unsigned = [own for own in mapped(maps, ANY, False) if own.column not in signed]
+    maps.draw("A difference of any kind, where it has no one sign.", unsigned[:_ROWS])
+    maps.section.table(
+        f"The {maps.word} that pass each test at the false discovery rate. Each covariate is "
+        "adjusted for the others.",
+        pd.DataFrame(rows.values()),
+        {"contrast": "Comparison"} | {word: word for words in _WORDS.values() for word in words},
     )
-    for kind, (stat, label) in _MAPS.items():
-        passed = (row for row in rows if row.get(kind, 0) >= FEWEST_MAPPED)
-        for row in sorted(passed, key=lambda row: -row[kind])[:MAPPED_CONDITIONS]:
-            key = (row["contrast"], row["covariate"])
-            values = _where_active(maps, stat, kind, *key)
-            reach = float(np.nanpercentile(np.abs(values), 98))
-            title = " by ".join(f"“{name}”" for name in key if name)
-            caption = f"{title}: {label.lower()}, where it passes."
-            maps.draw(caption, values, label, colours="coolwarm", limits=(-reach, reach))
+    cluster_table(
+        maps,
+        [
+            own
+            for own in layers
+            if own.kind == SIZE or (own.kind == DELAY and "Participants" in fit.record)
+        ],
+    )
 
 
-def _counts(maps: MapsPart, name: str, column: str | None) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for kind, (above, below) in _WORDS.items():
-        if maps.has(f"active{kind}", name, column):
-            z = _where_active(maps, f"z{kind}", kind, name, column)
-            found |= {above: (z > 0).sum(), below: (z < 0).sum(), kind: np.isfinite(z).sum()}
-    return found
-
-
-def _where_active(maps: MapsPart, stat: str, kind: str, name: str, column: str | None) -> Array:
-    active = maps.fit.stat(f"active{kind}", name, column) > 0
-    return np.where(active, maps.fit.stat(stat, name, column), np.nan)
-
-
-def region_comparisons(section: Section) -> None:
-    """Add the differences of size and delay that pass their tests."""
-    fit, tables = section.fit, []
-    if (tests := fit.table("tests")) is not None:
-        compared = ~tests["contrast"].isin(fit.conditions)
-        compared |= tests["covariate"].notna() if "covariate" in tests else False
-        passed = tests[compared & ((tests["activesigned"] == 1) | (tests["activedelay"] == 1))]
+def _in_regions(section: Section) -> None:
+    fit, unit = section.fit, unit_of(section.fit.record["Units"])
+    if (tests := section.regions("tests")) is not None:
+        by = pd.Series(tests.get("covariate", ""), tests.index).fillna("")
+        means = tests[(by == "") & tests["contrast"].isin(fit.conditions)]
+        strongest = means.sort_values("z", ascending=False).drop_duplicates("roi").head(_PANELS)
+        if (groups := section.regions("roigroups")) is not None:
+            shown = strongest[["roi", "contrast"]].merge(groups)
+            columns = shown["group"].str.split(": ").str[0]
+            for column in columns.unique()[:_COLUMNS]:
+                caption = (
+                    f"The curves by “{column}” of each region's main condition, with 95% bands."
+                )
+                section.figure(caption, plot_group_curves, shown[columns == column], unit)
+        if (curves := section.regions("roicontrasts")) is not None:
+            caption = "Each contrast's curve with its 95% band, in the strongest regions."
+            section.figure(caption, plot_contrast_curves, strongest[["roi"]].merge(curves), unit)
+        timed = tests[tests["delay"].notna()]
+        for column in by[timed.index].unique()[: _COLUMNS + 1]:
+            what = f"for “{column}”" if column else "of each contrast's positive side"
+            caption = f"The delay {what}, with 95% intervals. Filled dots pass their test."
+            section.figure(caption, plot_delays, timed[by[timed.index] == column])
+        passed = (tests["activesigned"] == 1) | (tests["activedelay"] == 1)
         caption = "Differences whose size or delay passes at the false discovery rate over regions."
-        tables.append((caption, passed, _TESTS))
-    if (order := fit.table("ordering")) is not None and "trial_type" in order:
-        tables.append(
-            ("Regions that peak at different times.", order[order["p_holm"] < 0.05], _ORDER)
+        section.table(caption, tests.drop(means.index)[passed.drop(means.index)], _TESTS)
+    if (order := section.regions("ordering")) is not None and "trial_type" in order:
+        section.table(
+            "Regions that peak at different times.", order[order["p_holm"] < 0.05], _ORDER
         )
-    if any(len(table) for _, table, _ in tables):
-        section.heading("Comparisons in regions")
-        for each in tables:
-            section.table(*each)

@@ -76,17 +76,60 @@ def plot_curves(
 @styled
 def plot_region_curves(table: pd.DataFrame, units: str = PERCENT, most: int = 6) -> Figure:
     """Plot a ``desc-rois_hrf`` table: a panel a region, with the ``most`` largest conditions."""
-    sizes = table["effect"].abs().groupby(table["trial_type"], sort=False).max()
+    return _panels_of(table, table["roi"].map(short), "trial_type", units, most)
+
+
+@styled
+def plot_contrast_curves(table: pd.DataFrame, units: str = PERCENT, most: int = 4) -> Figure:
+    """Plot a ``desc-roicontrasts`` table: a panel a region, with the ``most`` largest contrasts."""
+    return _panels_of(table, table["roi"].map(short), "contrast", units, most, canonical=False)
+
+
+@styled
+def plot_group_curves(table: pd.DataFrame, units: str = PERCENT) -> Figure:
+    """Plot a ``desc-roigroups`` table: a panel a region and effect, with each group's curve."""
+    titles = table["roi"].map(short) + "\n" + table["contrast"].map(short)
+    return _panels_of(table, titles, "group", units, len(COLOURS), canonical=False)
+
+
+def _panels_of(
+    table: pd.DataFrame, titles: pd.Series, key: str, units: str, most: int, canonical: bool = True
+) -> Figure:
+    sizes = table["effect"].abs().groupby(table[key], sort=False).max()
     names = [name for name in sizes.index if name in sizes.nlargest(min(most, len(COLOURS))).index]
-    regions = list(table[table["trial_type"].isin(names)].groupby("roi", sort=False))
-    figure, axes = panels(len(regions), 4 if len(regions) > 6 or len(regions) == 4 else 3, 2.1)
-    for panel, (region, rows) in zip(axes, regions, strict=True):
+    table = table.assign(title=titles.to_numpy())[table[key].isin(names).to_numpy()]
+    parts = [rows for _, rows in table.groupby(["roi", "title"], sort=False)]
+    figure, axes = panels(len(parts), 4 if len(parts) > 6 or len(parts) == 4 else 3, 2.1)
+    for panel, rows in zip(axes, parts, strict=True):
         for name, colour in zip(names, COLOURS, strict=False):
-            own = rows[rows["trial_type"] == name]
+            own = rows[rows[key] == name]
             _band(panel, own["lag"], own["effect"], 1.96 * own["sd"], colour, short(name))
-        _canonical(panel, np.unique(rows["lag"]), rows["effect"].to_numpy())
-        panel.set_title(short(region))
+        panel.axhline(0, color="#cccccc", linewidth=0.8, zorder=0)
+        if canonical:
+            _canonical(panel, np.unique(rows["lag"]), rows["effect"].to_numpy())
+        panel.set_title(rows["title"].iloc[0])
     return _finish(figure, axes, units)
+
+
+@styled
+def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
+    """Plot the ``most`` precise delays of a ``desc-tests`` table, with their 95% intervals."""
+    known = table.dropna(subset="delay").reset_index(drop=True)
+    rows = known.nsmallest(most, "delaysd").sort_index()
+    figure, (axes,) = panels(1, 1, 0.25 + 0.2 * len(rows))
+    at, passed = np.arange(len(rows)), (rows["activedelay"] == 1).to_numpy()
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.errorbar(rows["delay"], at, xerr=1.96 * rows["delaysd"], fmt="none", color=COLOURS[0])
+    fills = np.where(passed, COLOURS[0], "white")
+    axes.scatter(rows["delay"], at, c=list(fills), edgecolors=COLOURS[0], zorder=3)
+    keys = [key for key in ("contrast", "covariate") if key in rows and rows[key].notna().any()]
+    labels = (
+        f"{row['roi']} · " + " by ".join(map(str, row[keys].dropna())) for _, row in rows.iterrows()
+    )
+    axes.set_yticks(at, [short(label, 70) for label in labels])
+    cut = f"; the {most} most precise of {len(known)}" * (len(known) > most)
+    axes.set(xlabel=f"Delay (s){cut}", ylim=(len(rows) - 0.4, -0.6))
+    return figure
 
 
 @styled

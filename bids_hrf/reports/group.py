@@ -3,60 +3,56 @@
 from pathlib import Path
 
 from bids_hrf.derivatives import names
-from bids_hrf.derivatives.fits import StoredFit
-from bids_hrf.notes import name_some
-from bids_hrf.preprocess.template import template_file
-from bids_hrf.reports.comparisons import map_comparisons, region_comparisons
+from bids_hrf.derivatives.quality import LIMITS
+from bids_hrf.reports.comparisons import comparisons
 from bids_hrf.reports.curves import plot_region_curves, plot_subject_curves
-from bids_hrf.reports.maps_part import MapsPart
+from bids_hrf.reports.findings import comparisons_found, responses_found
+from bids_hrf.reports.layers import LATENCY
+from bids_hrf.reports.maps import Maps
+from bids_hrf.reports.maps_part import add_viewer, latencies, responses
 from bids_hrf.reports.methods_text import methods_text
 from bids_hrf.reports.participant import SHOWN_REGIONS
-from bids_hrf.reports.section import Section
+from bids_hrf.reports.scales import Scale
+from bids_hrf.reports.section import Section, table_item
 from bids_hrf.reports.style import unit_of
+from bids_hrf.reports.trust import group_checks
 
-_SHAPES = {"participant_id": "Subject", "trial_type": "Condition", "height": "Height"}
-_SHAPES |= {"ttp": "Time to peak (s)", "fwhm": "Width (s)", "distance": "Distance"}
+_SCREENING = {"participant_id": "Subject", "motion": "Motion (mm)", "censored": "Censored (%)"}
+_SCREENING |= {"coverage": "Coverage (%)", "alignment": "Alignment (overlap)"}
+_SCREENING |= {"responding": "Responding (%)", "latency": "Latency (s)", "outlying": "Stands out"}
 
 
-def group_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Section:
-    """Return the section; with no ``budget`` of bytes for its viewer, only the findings."""
-    section, count = Section(fit), len(fit.record["Participants"])
-    section.findings.append(
-        f"{count} subject{'s' * (count > 1)}; method {fit.record['Settings']['method']}."
-    )
-    if lost := fit.record.get("NotInMaps"):
-        section.findings.append(
-            f"The subjects {name_some(lost, 20)} could not be aligned, and are not in the maps."
-        )
-    maps = None
-    if fit.path(names.MASK):
-        with section.guarded("The maps"):
-            maps = MapsPart(section, anatomy or _template(fit))
-            maps.overview({})
-    section.methods = methods_text(fit.record | {"Tested": bool(maps and maps.tested)})
+def fill_group(section: Section, anatomy: Path | None, budget: int) -> None:
+    """Fill the section; with no ``budget`` of bytes, only its first screen."""
+    fit, count, maps = section.fit, len(section.fit.record["Participants"]), None
+    section.about = f"{count} subject{'s' * (count > 1)}; method {fit.record['Settings']['method']}"
+    with section.guarded("The maps"):
+        if fit.path(names.MASK):
+            maps = Maps(section, anatomy)
+            section.findings += responses_found(maps)
+            section.glance = maps.glance() if budget else None
+    with section.guarded("The findings"):
+        if not (maps and maps.together):
+            section.findings.append("There are curves by subject, but no tested maps.")
+        section.findings += comparisons_found(fit, maps, section.regions("tests"))
+        section.checks = group_checks(fit)
+    section.methods = methods_text(fit.record | {"Tested": bool(maps and maps.together)})
     if not budget:
-        return section
+        return
     with section.guarded("The maps"):
         if maps:
-            maps.activation()
-            maps.covariates()
-            map_comparisons(maps)
+            responses(maps, {})
+    viewer_at = len(section.items)
+    with section.guarded("The latencies"):
+        if maps:
+            latencies(maps)
     with section.guarded("The curves"):
         _curves(section, "the group's" if maps else "each subject's own")
-    with section.guarded("The comparisons"):
-        region_comparisons(section)
-    if maps:
-        maps.viewer(fit.table("roimeans"), budget)
-        if (counts := fit.map("count")) is not None and counts.min() < count:
-            section.heading("Coverage")
-            maps.draw("The number of subjects with data.", counts, "Subjects", limits=(1, count))
+    comparisons(section, maps)
     with section.guarded("The subjects"):
-        _subjects(section)
-    return section
-
-
-def _template(fit: StoredFit) -> Path | None:
-    return template_file() if fit.entities.get("space", "").startswith("MNI152") else None
+        _subjects(section, maps)
+    if maps:
+        add_viewer(maps, viewer_at, section.regions("roimeans"), budget)
 
 
 def _curves(section: Section, whose: str) -> None:
@@ -65,6 +61,13 @@ def _curves(section: Section, whose: str) -> None:
     if curves is None or shapes is None:
         return
     section.heading("Response curves")
+    if (means := section.regions("roimeans")) is not None:
+        regions = means["effect"].abs().groupby(means["roi"]).max().nlargest(SHOWN_REGIONS).index
+        which = "the regions given"
+        if names.SAME_DATA in means:
+            which = "regions around the group's own peaks, which inflates their heights"
+        caption = f"The mean curves with 95% bands, in {which}."
+        section.figure(caption, plot_region_curves, means[means["roi"].isin(regions)], unit)
     largest = shapes.groupby("trial_type")["height"].mean().abs().nlargest(SHOWN_REGIONS).index
     odd = list(
         shapes[shapes["outlier"] == 1][["participant_id", "trial_type"]].itertuples(False, None)
@@ -79,28 +82,23 @@ def _curves(section: Section, whose: str) -> None:
     section.figure(
         caption, plot_subject_curves, curves[curves["trial_type"].isin(largest)], unit, odd
     )
-    if (means := fit.table("roimeans")) is not None:
-        regions = means["effect"].abs().groupby(means["roi"]).max().nlargest(SHOWN_REGIONS).index
-        caption = "The mean curves of the regions given, ± 1.96 standard errors over subjects."
-        section.figure(caption, plot_region_curves, means[means["roi"].isin(regions)], unit)
 
 
-def _subjects(section: Section) -> None:
-    if (shapes := section.fit.table("subjectshapes")) is None:
+def _subjects(section: Section, maps: Maps | None) -> None:
+    if (table := section.fit.table("screening")) is None:
         return
-    section.heading("Outlying subjects")
-    odd = shapes[shapes["outlier"] == 1]
-    if len(odd):
-        section.findings.append(
-            f"Outlying subjects: {name_some(odd['participant_id'].unique())}. They were kept."
-        )
-    elif shapes["distance"].notna().any():
-        section.text("No subject's curve stands out.")
-    else:
-        section.text("There are too few subjects to tell which is unusual.")
-    section.table(
-        "Each subject's response. Distance is from the median curve, in units of the median such "
-        "distance; above 3.5 is outlying.",
-        shapes.sort_values("distance", ascending=False, kind="stable"),
-        _SHAPES,
+    section.heading("Subjects to screen")
+    table = table.sort_values("outlying", kind="stable")
+    caption = (
+        "Marked values lie over 3.5 robust sd from the median of five or more subjects, or are a "
+        f"failed alignment, motion above {LIMITS['motion']:g} mm a scan, over "
+        f"{LIMITS['censored']:g}% censored or under {LIMITS['coverage']:g}% covered. Latency is "
+        "the peak of the subject's curve above. Nobody is left out for a mark."
     )
+    marks = [text.split() for text in table["outlying"].fillna("")]
+    section.items.append(table_item(caption, table, _SCREENING, marks=marks) | {"open": True})
+    if maps and (counts := maps.fit.map("count")) is not None and counts.min() < len(table):
+        scale = Scale(LATENCY, 0, len(table), "Subjects")
+        rows = [maps.row("", counts, counts < len(table), scale)]
+        text = "The number of subjects with data, where some have none."
+        section.items.append({"kind": "maps", "text": text, "rows": rows, "scale": scale})

@@ -1,202 +1,144 @@
-"""What both levels show of their maps: the overview, activation, latency and the viewer."""
+"""What both levels show of their maps: counts, signed maps, clusters, latency and the viewer."""
 
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from nibabel.affines import apply_affine
 
-from bids_hrf.arrays import Array
-from bids_hrf.derivatives import names
-from bids_hrf.derivatives.fits import StoredFit
-from bids_hrf.methods import METHODS
-from bids_hrf.reports.section import Section, table_item
-from bids_hrf.reports.slices import plot_map
+from bids_hrf.inference.clusters import THRESHOLD
+from bids_hrf.reports.layers import ANY, DELAY, HEIGHT, LATENCY, SIZE, Layer
+from bids_hrf.reports.maps import FAMILY_WISE, Maps
+from bids_hrf.reports.section import table_item
 from bids_hrf.reports.style import unit_of
-from bids_hrf.reports.view import View
 from bids_hrf.reports.viewer import viewer_data
 
-MAPPED_CONDITIONS = 4
-FEWEST_MAPPED = 3  # active voxels; one or two often pass by chance
-_COLUMNS = {
-    "name": "Condition or contrast",
-    "events": "Events",
-    "active": "Active voxels",
-    "corrected": "Of those, at family-wise p < 0.05",
-    "z": "Highest z",
-    "positive": "Positive (%)",
-    "height": "Median |height|",
-    "ttp": "Median time to peak (s)",
-    "fwhm": "Median width (s)",
-}
+MAPPED = 10  # rows of a figure
+FEWEST_MAPPED = 3  # places; one or two often pass by chance
+_LISTED = 8  # clusters of each map
+_VIEWER_BYTES = (150_000, 4_500_000)
 
 
-class MapsPart:
-    """The maps of one stored fit. Without a test, as in a group of two, no voxel is active."""
+def mapped(maps: Maps, kind: str, plain: bool, most: int = MAPPED) -> list[Layer]:
+    """Return the conditions' maps, or else those of comparisons, that have most to show."""
+    own = [
+        layer
+        for layer in maps.of_kind(kind)
+        if plain == (layer.name in maps.fit.conditions and not layer.column)
+        and layer is not maps.together
+        and maps.drawn(layer).sum() >= max(FEWEST_MAPPED, maps.speck)
+    ]
+    chosen = {layer.key for layer in sorted(own, key=lambda o: -maps.drawn(o).sum())[:most]}
+    return [layer for layer in own if layer.key in chosen]
 
-    def __init__(self, section: Section, anatomy: Path | None) -> None:
-        self.section, self.fit = section, section.fit
-        self.view, mean = View(self.fit.layout), self.fit.read(names.MEAN)[0]
-        self.greys = self.view.background(mean)
-        with section.guarded("The anatomy"):
-            self.greys = self.view.background(mean, anatomy) if anatomy else self.greys
-        self.tested = self.fit.path(names.statmap("omnibus", "z")) is not None
-        self.rows = pd.DataFrame([self._row(name) for name in self.fit.record["Labels"]])
 
-    def _active(self, name: str | None = None, covariate: str | None = None) -> Array:
-        if not self.has("active", name, covariate):
-            return np.zeros(len(self.fit.layout.places), bool)
-        return self.fit.stat("active", name, covariate) > 0
+def rule_of(maps: Maps) -> str:
+    """Say which places are coloured."""
+    level = maps.fit.record["Settings"]["fdr_level"]
+    text = f"Coloured {maps.word} pass a false discovery rate of {level:g}"
+    if maps.clusters is not None and "pfwe" in maps.clusters:
+        text += f", or lie in a cluster with a family-wise p below {FAMILY_WISE}"
+    hides = maps.speck > 1 and maps.fit.places.graph is not None
+    return text + f"; specks of under {maps.speck} are left to the viewer" * hides + "."
 
-    def has(self, stat: str, name: str | None, covariate: str | None = None) -> bool:
-        """Tell whether the fit has a map."""
-        label = self.fit.label(name or self.fit.omnibus)
-        column = self.fit.record["Covariates"][covariate] if covariate else None
-        return self.fit.path(names.statmap(label, stat, column)) is not None
 
-    def _row(self, name: str) -> dict[str, object]:
-        fit, active = self.fit, self._active(name)
-        row: dict[str, object] = {"name": name}
-        if self.has("z", name):
-            row |= {"active": int(active.sum()), "z": float(np.fmax.reduce(fit.stat("z", name)))}
-        if self.has("pfwe", name):
-            row["corrected"] = int((fit.stat("pfwe", name)[active] < 0.05).sum())
-        if name in fit.conditions and active.any():
-            height = fit.stat("height", name)[active]
-            row |= {
-                "height": float(np.median(np.abs(height))),
-                "positive": 100 * float(np.mean(height > 0)),
-            }
-            row |= {
-                stat: float(pd.Series(fit.stat(stat, name)[active]).median())
-                for stat in ("ttp", "fwhm")
-            }
-        return row
-
-    def overview(self, counts: dict[str, int]) -> None:
-        """State what was found."""
-        total, active = len(self.fit.layout.places), int(self._active().sum())
-        places = "voxels" if self.view.affine is not None else "vertices"
-        if self.tested:
-            self.section.findings.append(
-                f"{active:,} of {total:,} {places} respond to the task ({self._rule()})."
-                if active
-                else (
-                    f"None of the {total:,} {places} responds to the task as a whole "
-                    f"({self._rule()}). Curves where nothing responds are noise shrunk towards "
-                    "zero: do not read their shape."
-                )
-            )
-        columns = _COLUMNS | {"height": f"Median |height| ({unit_of(self.fit.record['Units'])})"}
-        rows = self.rows.assign(events=self.rows["name"].map(counts))
-        if self.tested:
-            self.section.overview = table_item(
-                "Shapes are medians over each condition's active voxels.", rows, columns
-            )
-
-    def _rule(self) -> str:
-        settings = self.fit.record["Settings"]
-        if METHODS[settings["method"]].decides and "Participants" not in self.fit.record:
-            return f"the decision of {settings['method']}"
-        return f"false discovery rate {settings['fdr_level']:g}"
-
-    def draw(self, caption: str, values: Array, label: str, **options: object) -> None:
-        """Add a map on the background."""
-        self.section.figure(
-            caption, plot_map, self.view, values, label, background=self.greys, **options
+def responses(maps: Maps, events: dict[str, int]) -> None:
+    """Add where each condition raises or lowers the signal, and the clusters."""
+    section = maps.section
+    section.heading("Where, and which sign")
+    if not maps.together:
+        maps.draw(
+            "The mean height, untested: there are too few subjects.", maps.of_kind(HEIGHT)[:4]
         )
+        return
+    shown = mapped(maps, SIZE, plain=True)
+    caption = f"Warm is a rise of the signal, and cool a fall. {rule_of(maps)}"
+    if (hidden := len(maps.fit.conditions) - len(shown)) > 0:
+        caption += f" Of the conditions, {hidden} with less or nothing to show are not drawn."
+    maps.draw(caption, shown)
+    if not shown:
+        z, scale = maps.together.values, replace(maps.scales[ANY], high=5.0)
+        rows = [maps.row("all conditions", z, z > 2, scale)]
+        text = (
+            "No condition has enough to show. This is z above 2, uncorrected: expect 2% by chance."
+        )
+        section.items.append({"kind": "maps", "text": text, "rows": rows, "scale": scale})
+    section.items.append(_counts(maps, events))
+    cluster_table(
+        maps,
+        [own for own in maps.of_kind(SIZE) if own.name in maps.fit.conditions and not own.column],
+    )
 
-    def _draw_z(self, title: str, name: str | None, covariate: str | None = None) -> Array:
-        active, z = self._active(name, covariate), self.fit.stat("z", name, covariate)
+
+def _counts(maps: Maps, events: dict[str, int]) -> dict[str, object]:
+    fit, rows = maps.fit, []
+    for latency in maps.of_kind(LATENCY):
+        size, name, active = maps.layers[SIZE, latency.name, None], latency.name, latency.passed
+        row = {"name": name, "events": events.get(name), "active": int(active.sum())}
+        row |= {"up": size.count(1), "down": size.count(-1)}
         if active.any():
-            self.draw(
-                f"{title}: z in the active voxels.",
-                np.where(active, z, np.nan),
-                "z",
-                colours="plasma",
-            )
-        elif name is None:
-            self.draw(
-                f"{title}: z everywhere, as nothing is active.",
-                z,
-                "z",
-                colours="cividis",
-                limits=(-4, 4),
-            )
-        return active
+            shape = {stat: fit.stat(stat, name)[active] for stat in ("height", "fwhm")}
+            shape = shape | {"height": np.abs(shape["height"]), "ttp": latency.values[active]}
+            row |= dict(pd.DataFrame(shape).median().items())
+        rows.append(row)
+    columns = {"name": "Condition", "events": "Events", "active": "Respond", "up": "Rise"}
+    columns |= {"down": "Fall", "height": f"|Height| ({unit_of(fit.record['Units'])})"}
+    columns |= {"ttp": "Time to peak (s)", "fwhm": "Width (s)"}
+    caption = (
+        f"The {maps.word} that pass the test of any response, and the signed test of its size. "
+        "Shapes are medians over the former."
+    )
+    return table_item(caption, pd.DataFrame(rows), columns)
 
-    def activation(self) -> None:
-        """Add activation and time-to-peak maps, of the strongest conditions if there are many."""
-        if not self.tested:
-            return
-        fit = self.fit
-        self.section.heading("Activation and time to peak")
-        self._draw_z("All conditions together", None)
-        rows = self.rows[self.rows["active"] >= FEWEST_MAPPED]
-        conditions = rows[rows["name"].isin(fit.conditions)].nlargest(MAPPED_CONDITIONS, "active")[
-            "name"
-        ]
-        times = {
-            name: np.where(self._active(name), fit.stat("ttp", name), np.nan) for name in conditions
-        }
-        known = np.concatenate(
-            [np.empty(0), *(values[np.isfinite(values)] for values in times.values())]
+
+def cluster_table(maps: Maps, layers: list[Layer]) -> None:
+    """Add the clusters of some maps; a row leads to its peak in the viewer."""
+    if maps.clusters is None or not layers:
+        return
+    found = [(own, rows) for own in layers if (rows := maps.clusters_of(own)) is not None]
+    parts = [rows.head(_LISTED).assign(map=maps.title(own)) for own, rows in found if len(rows)]
+    rule = f"Clusters of signed z beyond {THRESHOLD} and the false discovery rate"
+    rule += f", of at least {maps.speck} {maps.word}" * (maps.speck > 1)
+    if "pfwe" in maps.clusters:
+        rule = f"Clusters of signed z beyond {THRESHOLD} whose mass has a family-wise p below "
+        rule += str(FAMILY_WISE)
+    if not parts:
+        maps.section.text(f"{rule}: none.")
+        return
+    table, unit = pd.concat(parts, ignore_index=True), unit_of(maps.fit.record["Units"])
+    if (aligned := maps.fit.record.get("Alignment", {})).get("Passed"):
+        points = apply_affine(np.array(aligned["Transform"]), table[list("xyz")].to_numpy(float))
+        table["mni"] = [str(tuple(point)) for point in points.round().astype(int).tolist()]
+    columns = {"map": "Map", "place": "Peak (mm)", "mni": "In MNI space", "peak": "Signed z"}
+    columns |= {"test": "Of"} if (table["test"] == DELAY).any() else {}
+    columns |= {"voxels": maps.word.capitalize(), "pfwe": "Family-wise p"}
+    columns |= {"height": f"Height ({unit})", "ttp": "Time to peak (s)", "delay": "Delay (s)"}
+    more = f" At most {_LISTED} of each map; the TSV has all." * any(
+        len(r) > _LISTED for _, r in found
+    )
+    caption = f"{rule}. Values are the peak's, and so too large.{more} Click a row to see it."
+    keys = table[["index", "test", "contrast", "covariate"]].itertuples(index=False)
+    links = (maps.link(index, (kind, name, column or None)) for index, kind, name, column in keys)
+    maps.section.items.append(table_item(caption, table, columns, links) | {"open": True})
+
+
+def latencies(maps: Maps) -> None:
+    """Add the maps of the time to peak."""
+    if shown := mapped(maps, LATENCY, plain=True, most=4):
+        maps.section.heading("When")
+        caption = "The time to peak where the condition has a response of any shape."
+        caption += " Weak responses are drawn towards the common peak." * (
+            "Participants" not in maps.fit.record
         )
-        low, high = np.percentile(known, [5, 95]) if known.size else (3, 8)
-        for name, values in times.items():
-            active = self._draw_z(f"“{name}”", name)
-            limits = (np.floor(low), max(np.ceil(high), np.floor(low) + 2))
-            self.draw(
-                f"“{name}”: time to peak in the active voxels.",
-                values,
-                "Time to peak (s)",
-                limits=limits,
-                focus=active,
-            )
-        for name in rows[~rows["name"].isin(fit.conditions)]["name"].head(MAPPED_CONDITIONS):
-            self._draw_z(f"Contrast “{name}”, any difference", name)
-        if (hidden := rows["name"].isin(fit.conditions).sum() - len(conditions)) > 0:
-            self.section.text(
-                f"{hidden} more conditions have active voxels. Their maps are in the output folder."
-            )
-
-    def covariates(self) -> None:
-        """Add the effect of each covariate on each condition."""
-        rows = [
-            {
-                "covariate": covariate,
-                "name": name,
-                "active": int(self._active(name, covariate).sum()),
-            }
-            for covariate in self.fit.record.get("Covariates", ())
-            for name in (self.fit.omnibus, *self.fit.record["Labels"])
-            if self.has("z", name, covariate)
-        ]
-        if rows:
-            self.section.heading("Covariates and sessions")
-            table = pd.DataFrame(rows)
-            self.section.table(
-                "Effects of any kind. Each covariate is adjusted for the others.",
-                table,
-                {"covariate": "Covariate"} | _COLUMNS,
-            )
-            for row in (
-                table[table["active"] > 0].nlargest(MAPPED_CONDITIONS, "active").itertuples()
-            ):
-                self._draw_z(
-                    f"Effect of “{row.covariate}” on “{row.name}”", row.name, row.covariate
-                )
-
-    def viewer(self, regions: pd.DataFrame | None, budget: int) -> None:
-        """Add the viewer."""
-        self.section.heading("Explore the curves")
-        with self.section.guarded("The viewer"):
-            rank = self.fit.stat("z") if self.tested else _largest_height(self.fit)
-            data = viewer_data(
-                self.fit, self.view, self.greys, rank, self._active(), regions, budget
-            )
-            data |= {"unit": unit_of(self.fit.record["Units"]), "tested": self.tested}
-            self.section.items.append({"kind": "viewer", "data": data})
+        more = len(mapped(maps, LATENCY, plain=True)) > len(shown)
+        maps.draw(caption + " The viewer has the other conditions." * more, shown)
 
 
-def _largest_height(fit: StoredFit) -> Array:
-    return np.fmax.reduce([np.abs(fit.stat("height", name)) for name in fit.conditions])
+def add_viewer(maps: Maps, at: int, regions: pd.DataFrame | None, budget: int) -> None:
+    """Put the viewer at a place among the items, with what the others leave of the ``budget``."""
+    section = maps.section
+    left = int(np.clip(budget - len(repr([section.items, section.glance])), *_VIEWER_BYTES))
+    with section.guarded("The viewer"):
+        data = viewer_data(maps, regions, left, section.threads)
+        heading = {"kind": "heading", "text": "Viewer"}
+        section.items[at:at] = [heading, {"kind": "viewer", "data": data}]

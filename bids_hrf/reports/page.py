@@ -14,11 +14,13 @@ from bids_hrf.derivatives.fits import stored_fits
 from bids_hrf.derivatives.records import own_report
 from bids_hrf.derivatives.store import replace_text
 from bids_hrf.errors import NothingToProcessError, OutputError
-from bids_hrf.reports.group import group_section
-from bids_hrf.reports.participant import participant_section
+from bids_hrf.preprocess.template import template_file
+from bids_hrf.reports.group import fill_group
+from bids_hrf.reports.participant import fill_participant
+from bids_hrf.reports.section import Section
 
 FULL_SECTIONS = 8  # fits with figures; any more get their findings only
-VIEWER_BYTES = 3_000_000  # for all viewers of a page
+PAGE_BYTES = 7_200_000
 _LIBRARIES = ("nipype", "numpy", "scipy", "nibabel", "pybids", "pandas")
 
 
@@ -27,6 +29,7 @@ def write_report(
     subject: str | None,
     anatomy: Mapping[str, Path] | None = None,
     problems: Sequence[str] = (),
+    threads: int = 1,
 ) -> Path:
     """Write a participant's report, or the group's if ``subject`` is None."""
     fits = sorted(
@@ -42,14 +45,17 @@ def write_report(
             f"{path} is not a report of bids_hrf, and is left as it is. Move it away, or give "
             "--no-report."
         )
-    make, budget = (
-        participant_section if subject else group_section,
-        VIEWER_BYTES // min(len(fits), FULL_SECTIONS),
+    fill, budget = (
+        fill_participant if subject else fill_group,
+        PAGE_BYTES // min(len(fits), FULL_SECTIONS),
     )
-    sections = [
-        make(fit.uncached(), (anatomy or {}).get(fit.prefix), budget * (index < FULL_SECTIONS))
-        for index, fit in enumerate(fits)
-    ]
+    sections = [Section(fit.uncached(), threads) for fit in fits]
+    for index, section in enumerate(sections):
+        image = (anatomy or {}).get(section.fit.prefix)
+        if not image and section.fit.entities.get("space", "").startswith("MNI152"):
+            image = template_file()
+        fill(section, image, budget * (index < FULL_SECTIONS))
+        section.fit = section.fit.uncached()
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bids_hrf.reports"),
         autoescape=True,

@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.reports.alignment import alignment_part
-from bids_hrf.reports.comparisons import map_comparisons, region_comparisons
+from bids_hrf.reports.comparisons import comparisons
 from bids_hrf.reports.curves import plot_region_curves
-from bids_hrf.reports.maps_part import MapsPart
+from bids_hrf.reports.findings import comparisons_found, responses_found
+from bids_hrf.reports.layers import ANY
+from bids_hrf.reports.maps import Maps
+from bids_hrf.reports.maps_part import add_viewer, latencies, responses
 from bids_hrf.reports.methods_text import methods_text
-from bids_hrf.reports.section import Section
+from bids_hrf.reports.section import Section, table_item
 from bids_hrf.reports.series import plot_data_and_fit, plot_design, plot_motion, plot_trials
 from bids_hrf.reports.slices import plot_held_out, plot_histogram
 from bids_hrf.reports.style import unit_of
+from bids_hrf.reports.trust import subject_checks
 
-SHOWN_REGIONS = 12
+SHOWN_REGIONS = 8
 _SHAPES = {
     "roi": "Region",
     "trial_type": "Condition",
@@ -34,43 +37,52 @@ _SHAPES |= {
 _SHAPES |= {"lag": "Gaussian lag (s)", "dispersion": "Gaussian dispersion (s)"}
 
 
-def participant_section(fit: StoredFit, anatomy: Path | None, budget: int) -> Section:
-    """Return the section; with no ``budget`` of bytes for its viewer, only the findings."""
-    section, runs = Section(fit), fit.record["Runs"]
-    section.findings.append(
+def fill_participant(section: Section, anatomy: Path | None, budget: int) -> None:
+    """Fill the section; with no ``budget`` of bytes, only its first screen."""
+    fit, runs, maps = section.fit, section.fit.record["Runs"], None
+    section.about = (
         f"{len(runs)} run{'s' * (len(runs) > 1)}, {sum(run['Scans'] for run in runs):,} scans, "
         f"{len(fit.conditions)} condition{'s' * (len(fit.conditions) > 1)}; method "
-        f"{fit.record['Settings']['method']}."
+        f"{fit.record['Settings']['method']}"
     )
-    trials, efficiency = fit.table("trials"), fit.table("efficiency")
+    trials, efficiency = section.regions("trials"), fit.table("efficiency")
     kind = None if trials is None else "gaussian" if trials["lag"].notna().any() else "magnitude"
     section.methods = methods_text(fit.record, kind)
     with section.guarded("The maps"):
-        maps = MapsPart(section, anatomy)
-        maps.overview(
-            {} if efficiency is None else dict(efficiency[["trial_type", "n_events"]].to_numpy())
-        )
-        if budget:
-            maps.activation()
-            map_comparisons(maps)
-            _regions(section)
-            region_comparisons(section)
-            maps.viewer(fit.table("rois"), budget)
+        maps = Maps(section, anatomy)
+        section.findings += responses_found(maps)
+        section.glance = maps.glance() if budget else None
+    with section.guarded("The findings"):
+        section.findings += comparisons_found(fit, maps, section.regions("tests"))
+        section.checks = subject_checks(fit)
+    if not budget:
+        return
+    with section.guarded("The maps"):
+        counts = () if efficiency is None else efficiency[["trial_type", "n_events"]].to_numpy()
+        if maps:
+            responses(maps, dict(counts))
+    viewer_at = len(section.items)
+    with section.guarded("The curves"):
+        if maps:
+            latencies(maps)
+        _regions(section, maps)
+    comparisons(section, maps)
     for title, add in (
-        ("The alignment", alignment_part),
-        ("The design", _design),
+        ("The trials", _trials),
         ("The fit", _fit),
         ("The noise", _noise),
-        ("The trials", _trials),
+        ("The alignment", alignment_part),
+        ("The design", _design),
         ("Held-out R²", _held_out),
     ):
         with section.guarded(title):
-            _ = budget and add(section)
-    return section
+            add(section)
+    if maps:
+        add_viewer(maps, viewer_at, section.regions("rois"), budget)
 
 
-def _strongest_regions(fit: StoredFit, most: int) -> list[str]:
-    shapes = fit.table("shapes")
+def _strongest_regions(section: Section, most: int) -> list[str]:
+    shapes = section.regions("shapes")
     return (
         []
         if shapes is None
@@ -78,9 +90,9 @@ def _strongest_regions(fit: StoredFit, most: int) -> list[str]:
     )
 
 
-def _regions(section: Section) -> None:
+def _regions(section: Section, maps: Maps | None) -> None:
     fit = section.fit
-    curves, shapes = fit.table("rois"), fit.table("shapes")
+    curves, shapes = section.regions("rois"), section.regions("shapes")
     if curves is None or shapes is None:
         return
     section.heading("Response curves")
@@ -89,14 +101,15 @@ def _regions(section: Section) -> None:
         caption += f" At most {SHOWN_REGIONS} regions and the 6 largest conditions are drawn."
     if fit.record["RegionsFromSameData"]:
         caption += " The regions were chosen from these data, which inflates their heights."
-    shown = curves[curves["roi"].isin(_strongest_regions(fit, SHOWN_REGIONS))]
+    shown = curves[curves["roi"].isin(_strongest_regions(section, SHOWN_REGIONS))]
     section.figure(caption, plot_region_curves, shown, unit_of(fit.record["Units"]))
-    columns = {"name": "Region", "n_voxels": "Voxels", "peak_stat_z": "Highest z"}
-    section.table(
-        "The regions, and where z peaks in each.",
-        fit.table("regions"),
-        columns | {k: f"{k} (mm)" for k in "xyz"},
-    )
+    if maps and (regions := fit.table("regions")) is not None:
+        columns = {"name": "Region", "place": "Peak (mm)", "n_voxels": maps.word.capitalize()}
+        peaks = maps.index_of(regions) if {"x", "vertex"} & set(regions) else ()
+        links = (maps.link(peak, (ANY, fit.omnibus, None)) for peak in peaks)
+        caption = "The regions, and where z peaks in each."
+        item = table_item(caption, regions, columns | {"peak_stat_z": "Highest z"}, links)
+        section.items.append(item | {"open": len(regions) < 5})
     section.table(
         "The shape of each response with z above 3.1.", shapes[shapes["z"] > 3.1], _SHAPES
     )
@@ -132,12 +145,10 @@ def _design(section: Section) -> None:
 
 
 def _fit(section: Section) -> None:
-    if (series := section.fit.table("series")) is not None:
+    if (series := section.regions("series")) is not None:
         section.heading("Data against fit")
-        ranked = [
-            name for name in _strongest_regions(section.fit, 10**6) if name in set(series["roi"])
-        ]
-        shown = series[series["roi"].isin(ranked[:3]) & (series["run"] <= 3)]
+        ranked = [name for name in _strongest_regions(section, 10**6) if name in set(series["roi"])]
+        shown = series[series["roi"].isin(ranked[:2]) & (series["run"] <= 3)]
         caption = (
             "The strongest regions' mean signal, less drift and confounds, in up to three runs."
         )
@@ -170,16 +181,18 @@ def _noise(section: Section) -> None:
 
 def _trials(section: Section) -> None:
     fit = section.fit
-    if (trials := fit.table("trials")) is None:
+    if (trials := section.regions("trials")) is None:
         return
     section.heading("Single trials")
-    for region in _strongest_regions(fit, 2):
+    for region in _strongest_regions(section, 1):
         caption = f"“{region}”: each trial with its standard error."
+        if trials["lag"].notna().any():
+            caption += " Gain, lag and dispersion are those of the Gaussian fitted to it."
         caption += " Crosses are outliers." if (trials["outlier"] == 1).any() else ""
         section.figure(
             caption, plot_trials, trials[trials["roi"] == region], unit_of(fit.record["Units"])
         )
-    if (trend := fit.table("habituation")) is not None:
+    if (trend := section.regions("habituation")) is not None:
         clear = trend[trend["slope"].abs() > 3 * trend["se"]]
         titles = {
             "roi": "Region",

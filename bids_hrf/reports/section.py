@@ -1,9 +1,11 @@
 """One fit's part of a page: findings first, then items that may each fail without harm."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -24,8 +26,11 @@ class Section:
     """``items`` are headings, figures, tables and text, in the order of the page."""
 
     fit: StoredFit
+    threads: int = 1
+    about: str = ""
     findings: list[str] = field(default_factory=list)
-    overview: dict[str, Any] | None = None
+    checks: list[tuple[bool, str]] = field(default_factory=list)
+    glance: dict[str, Any] | None = None
     items: list[dict[str, Any]] = field(default_factory=list)
     methods: tuple[str, list[str]] = ("", [])
 
@@ -41,6 +46,21 @@ class Section:
             )
             LOGGER.warning("%s: %s", self.fit.prefix, text)
             self.items.append({"kind": "failure", "text": text})
+
+    @cached_property
+    def _titles(self) -> dict[str, str]:
+        table = self.fit.table("regions")
+        if table is None or "place" not in table or not self.fit.record.get("RegionsFromSameData"):
+            return {}
+        return {name: f"{name}: {place}" for name, place in table[["name", "place"]].to_numpy()}
+
+    def regions(self, desc: str) -> pd.DataFrame | None:
+        """Return a table of regions, or of a group's peaks. Automatic ones get their places."""
+        table = self.fit.table(desc)
+        table = self.fit.table(f"peak{desc.removeprefix('roi')}") if table is None else table
+        if table is None or not self._titles:
+            return table
+        return table.replace(dict.fromkeys({"roi", "earlier", "later"} & set(table), self._titles))
 
     def heading(self, text: str) -> None:
         """Start a part."""
@@ -63,17 +83,30 @@ class Section:
             self.items.append(table_item(caption, table, columns))
 
 
-def table_item(caption: str, table: pd.DataFrame, columns: dict[str, str]) -> dict[str, Any]:
-    """Return a table as text cells; a long one starts folded."""
+def table_item(
+    caption: str,
+    table: pd.DataFrame,
+    columns: dict[str, str],
+    links: Iterable[tuple[int, int]] = (),
+    marks: Iterable[Collection[str]] = (),
+) -> dict[str, Any]:
+    """Return a table as text cells; a long one starts folded.
+
+    A row may have one of ``links`` to a place and a map in the viewer, and columns to mark.
+    """
     known = [name for name in columns if name in table and table[name].notna().any()]
     if len(table) > MAX_ROWS:
         caption += f" The first {MAX_ROWS} of {len(table):,} rows; the TSV has all."
+    rows = table[known].head(MAX_ROWS).itertuples(index=False)
     return {
         "kind": "table",
         "text": caption,
         "header": [(columns[name], pd.api.types.is_numeric_dtype(table[name])) for name in known],
         "rows": [
-            list(map(_cell, row)) for row in table[known].head(MAX_ROWS).itertuples(index=False)
+            (link, [(_cell(value), name in marked) for name, value in zip(known, row, strict=True)])
+            for row, link, marked in zip(
+                rows, chain(links, repeat(None)), chain(marks, repeat(())), strict=False
+            )
         ],
         "open": len(table) <= _OPEN_ROWS,
     }

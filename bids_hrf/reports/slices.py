@@ -10,18 +10,6 @@ from bids_hrf.formats.grids import Layout
 from bids_hrf.reports.style import COLOURS, GREY, WIDTH, panels, styled
 from bids_hrf.reports.view import View
 
-_SLICES = 6
-
-
-def _chosen_slices(weight: Array, filled: Array) -> list[int]:
-    """Take from each of a few slabs the slice that shows most."""
-    slabs = np.array_split(np.flatnonzero(filled > 0.15 * filled.max()), _SLICES)
-    return [
-        int(slab[(weight[slab] + filled[slab] / filled.max()).argmax()])
-        for slab in slabs
-        if slab.size
-    ]
-
 
 @styled
 def plot_map(
@@ -53,10 +41,7 @@ def plot_map(
         )
         return figure
     box, inside = view.box(values), view.index >= 0
-    weight = np.nan_to_num(view.box(np.isfinite(values) if focus is None else focus)).sum(
-        axis=(0, 1)
-    )
-    slices = _chosen_slices(weight, inside.sum(axis=(0, 1)))
+    slices = view.chosen_slices(np.isfinite(values) if focus is None else focus)
     width, height = np.array(box.shape[:2]) * view.sizes[:2]
     inches = min((WIDTH - 1.1) / (len(slices) * width), 2.2 / height)
     size = (len(slices) * width * inches, height * inches)
@@ -66,17 +51,19 @@ def plot_map(
     extent = (0, len(slices) * width, 0, height)
     greys = 0.35 * inside if background is None else background
     for layer, options in ((greys, {"cmap": "gray", "vmin": 0, "vmax": 1.35}), (box, style)):
-        strip = np.hstack([layer[:, :, z].T for z in slices])
+        strip = np.hstack([view.slice_of(layer, z).T for z in slices])
         shown = axes.imshow(
             strip, origin="lower", extent=extent, interpolation="nearest", **options
         )
     axes.set_xticks(
-        (np.arange(len(slices)) + 0.5) * width, map(view.slice_name, slices), fontsize=8
+        (np.arange(len(slices)) + 0.5) * width,
+        [f"{view.slice_name(z)} mm" for z in slices],
+        fontsize=8,
     )
     axes.set_yticks([])
     axes.vlines(np.arange(1, len(slices)) * width, 0, height, color="black", linewidth=1.5)
     axes.tick_params(length=0)
-    if view.axes[0] == 0:
+    if view.side_mark(2):
         axes.text(0.005, 0.97, "L", color="white", transform=axes.transAxes, va="top")
     bar = figure.add_axes(
         (size[0] / total[0] + 0.2 / total[0], 0.25 / total[1], 0.13 / total[0], 1 - 0.35 / total[1])

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; brown replaces yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
@@ -69,14 +70,17 @@ def unit_of(units: str) -> str:
 
 def data_uri(figure: Figure, dpi: int = 100) -> str:
     """Return the figure as an image that a page can hold."""
-    from PIL import Image
-
     with warnings.catch_warnings(), mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         warnings.simplefilter("ignore")  # glyphs that the font lacks; the page has the text too
         figure.set_dpi(dpi)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     picture = Image.frombuffer("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
+    return picture_uri(picture)
+
+
+def picture_uri(picture: Image.Image) -> str:
+    """Return pixels as an image that a page can hold."""
     stream = io.BytesIO()
     picture.convert("RGB").save(stream, "WEBP", quality=88, method=2)
     return "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()

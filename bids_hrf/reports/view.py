@@ -4,12 +4,14 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy.ndimage import affine_transform
 
 from bids_hrf.arrays import Array
 from bids_hrf.formats.grids import Layout, read_maps
 from bids_hrf.formats.volumes import UNORIENTED
 
 _STRIP_SHAPE = 1.6  # width over height
+_SLICES = 6
 
 
 class View:
@@ -18,7 +20,7 @@ class View:
     def __init__(self, layout: Layout) -> None:
         grid, count = layout.grid, len(layout.places)
         self.affine: Array | None = None
-        self._oriented = grid.code != UNORIENTED
+        self._oriented, self.axes = grid.code != UNORIENTED, [0, 1, 2]
         if grid.affine is None:
             width = int(np.ceil(np.sqrt(count * _STRIP_SHAPE)))
             rows = np.pad(np.arange(count), (0, -count % width), constant_values=-1).reshape(
@@ -49,26 +51,56 @@ class View:
         """Return the values of the voxels in the box, NaN elsewhere."""
         return np.append(values, np.nan).astype(np.float32)[self.index]
 
+    @property
+    def planes(self) -> list[int]:
+        """The axes across which the box has slices that are more than a line."""
+        return [axis for axis in range(3) if np.delete(self.index.shape, axis).min() > 1] or [2]
+
+    def extent(self, axis: int) -> Array:
+        """Return the width and height in mm of the slices across an axis."""
+        return np.delete(self.sizes * self.index.shape, axis)
+
+    def side_mark(self, axis: int) -> str:
+        """Return ``L`` for slices that have the subject's left on their left."""
+        return "L\u2002" * bool(self._oriented and np.delete(self.axes, axis)[0] == 0)
+
+    def chosen_slices(self, focus: Array) -> list[int]:
+        """Take from each of a few slabs the slice with most of ``focus``, or else the middle."""
+        weight, filled = np.nansum(self.box(focus), axis=(0, 1)), (self.index >= 0).sum(axis=(0, 1))
+        slabs = np.array_split(np.flatnonzero(filled > 0.15 * filled.max()), _SLICES)
+        return [
+            int(slab[(weight[slab] - 1e-3 * np.abs(slab - slab.mean())).argmax()])
+            for slab in slabs
+            if slab.size
+        ]
+
+    def slice_of(self, greys: Array, z: int) -> Array:
+        """Return one slice of a box that may have finer cells."""
+        return greys[:, :, int((z + 0.5) * greys.shape[2] / self.index.shape[2])]
+
     def slice_name(self, z: int) -> str:
-        """Return where a slice lies, such as ``z = 12 mm``."""
+        """Return where a slice lies, such as ``z = 12``."""
         if self.affine is None:
             return ""
-        centre = nib.affines.apply_affine(self.affine, [*np.array(self.index.shape[:2]) / 2, z])
-        return f"{'xyz'[self.axes[2]]} = {round(centre[self.axes[2]])} mm"
+        centre = nib.affines.apply_affine(
+            self.affine, [*(np.array(self.index.shape[:2]) - 1) / 2, z]
+        )
+        return f"{'xyz'[self.axes[2]]} = {round(centre[self.axes[2]])}"
 
     def background(self, mean: Array, anatomy: Path | None = None) -> Array:
         """Return greys from 0 to 1, from the anatomy at finer cells if both have an orientation."""
         box = np.nan_to_num(self.box(mean))
         values, grid = read_maps(anatomy) if anatomy and self._oriented else (mean, None)
         if self.affine is not None and grid and grid.code != UNORIENTED:
-            zoom = int(np.clip(round(self.sizes[0] / 1.5), 1, 3))
-            shape = (self.index.shape[0] * zoom, self.index.shape[1] * zoom, self.index.shape[2])
-            finer = nib.affines.from_matvec(
-                np.diag([1 / zoom, 1 / zoom, 1]), [0.5 / zoom - 0.5] * 2 + [0]
+            zoom = np.clip(np.round(self.sizes / 2), 1, 3).astype(int)
+            finer = self.affine @ nib.affines.from_matvec(np.diag(1 / zoom), 0.5 / zoom - 0.5)
+            sampled = affine_transform(
+                np.nan_to_num(values[0]).reshape(grid.shape, order="F"),
+                np.linalg.inv(np.asarray(grid.affine)) @ finer,
+                output_shape=tuple(zoom * self.index.shape),
+                output=np.float32,
+                order=1,
             )
-            sampled = type(grid)(shape, self.affine @ finer).resample(
-                np.nan_to_num(values[0]), grid
-            )
-            box = sampled.reshape(shape, order="F") if np.any(sampled) else box
+            box = sampled if np.any(sampled) else box
         top = np.percentile(box[box > 0], 99) if (box > 0).any() else 1
         return np.clip(box / top, 0, 1)

@@ -1,85 +1,196 @@
-"""The data behind the page's viewer: slices to click on, and curves at 8 bits."""
+"""The data behind the page's viewer, within a budget of bytes.
+
+Every map has its values wherever it is coloured. The strongest places also have their curves at
+8 bits, and their values in all maps.
+"""
 
 import base64
+import json
+import zlib
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bids_hrf.arrays import Array
+from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
+from bids_hrf.formats.text import read_json
 from bids_hrf.model.priors import canonical_hrf
-from bids_hrf.reports.view import View
+from bids_hrf.reports.layers import DELAY, HEIGHT, KINDS, Layer
+from bids_hrf.reports.maps import Maps
+from bids_hrf.reports.pictures import VolumeScene
+from bids_hrf.reports.style import unit_of
+from bids_hrf.threads import map_threads
 
-_MAX_CELLS = 400_000
+MOST_CURVES = 120  # kinds of curve; only the conditions' may exceed that
+_BYTES_A_VALUE = 0.6  # of a curve, once packed
+
+Curve = tuple[str, str | None]  # a condition or contrast, and a subset of the group
 
 
-def _packed(values: Array, dtype: str) -> str:
-    return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
+def _packed(values: Array, dtype: str, steps: bool = False) -> dict[str, Any]:
+    """Deflate an array's first bytes, then its second ones; with ``steps``, of its differences."""
+    flat = np.ascontiguousarray(values, dtype).ravel()
+    flat = np.diff(flat, prepend=np.zeros(1, flat.dtype)) if steps else flat
+    planes = flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes()
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    text = base64.b64encode(packer.compress(planes) + packer.flush()).decode()
+    return {"packed": text, "type": dtype[-2:], "steps": steps}
+
+
+def _size(content: Any) -> int:
+    return len(json.dumps(content))
 
 
 def viewer_data(
-    fit: StoredFit,
-    view: View,
-    greys: Array,
-    z: Array,
-    active: Array,
-    regions: pd.DataFrame | None,
-    budget: int,
+    maps: Maps, regions: pd.DataFrame | None, budget: int, threads: int = 1
 ) -> dict[str, Any]:
-    """Return what the viewer needs, in about ``budget`` bytes. The highest z keep their curves."""
-    size = 2 * len(fit.conditions) * len(fit.lags)
-    filled = np.flatnonzero((view.index >= 0).any(axis=(0, 1)))
-    plane = view.index[:, :, 0].size
-    best = np.nan_to_num(view.box(z)).max(axis=(0, 1))
-    # Fine grids show only some slices, those with the highest z among their neighbours.
-    slabs = np.array_split(filled, min(len(filled), max(min(_MAX_CELLS, budget // 5) // plane, 1)))
-    slices = [int(slab[best[slab].argmax()]) for slab in slabs]
-    index = view.index[:, :, slices].T
-    shown = index[index >= 0]
-    kept = shown[
-        np.argsort(-np.nan_to_num(z[shown], nan=-np.inf))[: max(budget // 2 // (size + 16), 20)]
-    ]
-    cell_of = np.empty(len(z), int)
-    cell_of[shown] = np.flatnonzero(index >= 0)
-    stats = ("debiased", "debiasedsd") if "Participants" in fit.record else ("effect", "sd")
-    both = np.array([[fit.curve(name, stat)[:, kept] for stat in stats] for name in fit.conditions])
-    both = np.nan_to_num(both).transpose(3, 0, 1, 2)
-    scales = np.abs(both).max(axis=(1, 2, 3)) / 127 + 1e-30
-    zoom = greys.shape[0] // view.index.shape[0]
-    cells = greys[zoom // 2 :: zoom, zoom // 2 :: zoom][:, :, slices].T
-    low, high = z[active].min(initial=np.inf), z[active].max(initial=0)
-    # One byte a cell: 0 to 127 are greys, 128 to 255 the z of active voxels.
-    heat = np.zeros(len(z))
-    heat[active] = 128 + 127 * (z[active] - low) / max(high - low, 1e-6)
-    heat = np.append(heat, 0)[index]
-    return {
-        "shape": index.shape[::-1],
-        "aspect": float(view.sizes[1] / view.sizes[0]),
-        "affine": None if view.affine is None else view.affine[:3].tolist(),
-        "slices": slices,
-        "sliceNames": [view.slice_name(at) for at in slices],
-        "picture": _packed(np.where(heat > 0, heat, 127 * cells), "u1"),
-        "cells": _packed(cell_of[kept], "<u4"),
-        "places": _packed(fit.layout.places[kept], "<u4"),
-        "z": _packed(z[kept], "<f4"),
-        "scales": _packed(scales, "<f4"),
-        "curves": _packed(np.round(both / scales[:, None, None, None]), "i1"),
-        "all": len(kept) == len(z),
-        "conditions": fit.conditions,
+    """Return what the viewer needs. Its places are numbered as ``maps.order`` lists them."""
+    fit, curves = maps.fit, _curves_of(maps.fit)
+    size = 2 * len(curves) * len(fit.lags)
+    data: dict[str, Any] = _brain(maps, budget // 4) | {
+        "count": len(maps.order),
+        "unit": unit_of(fit.record["Units"]),
+        "names": [name + f" ({subset})" * bool(subset) for name, subset in curves],
+        "conditions": len(fit.conditions),
         "lags": fit.lags.tolist(),
         "canonical": canonical_hrf(fit.lags).round(4).tolist(),
-        "regions": _regions(fit, regions, max(budget // 8 // (7 * size), 1)),
+        "regions": _regions(maps, regions, max(budget // 16 // (5 * size), 1)),
+        "scales": {
+            kind: vars(own) | {"label": own.label, "ticks": own.ticks, "table": own.table.tolist()}
+            for kind, own in maps.scales.items()
+        },
+    }
+    left = budget - _size(data)
+    each = _BYTES_A_VALUE * size + 2 * len(maps.layers) + 8
+    ranked = maps.ranked()[: max(int(0.8 * left / each), len(maps.linked) + 20)]
+    held, data["maps"] = np.isin(maps.order, ranked), []
+    for layer in maps.by_interest():
+        if data["maps"] and (left := left - _size(data["maps"][-1])) < budget // 4:
+            break
+        data["maps"].append(_map(maps, layer, held, curves))
+    data["absent"], left = len(maps.layers) - len(data["maps"]), budget - _size(data)
+    data["maps"].sort(key=lambda own: (list(KINDS).index(own["kind"]), own["id"]))
+    both = _read_curves(fit, curves, ranked, threads)
+    while _size(packed := _packed_curves(both, maps.numbers[ranked[: len(both)]])) > left:
+        if (fewer := int(0.97 * len(both) * left / _size(packed))) < 20:
+            break
+        both = both[:fewer]
+    return data | packed
+
+
+def _brain(maps: Maps, budget: int) -> dict[str, Any]:
+    """Return the box and its greys, or the sides of a cortex."""
+    if not isinstance(scene := maps.scene, VolumeScene):
+        points, places = maps.fit.places.points, maps.fit.layout.places
+        sides = [
+            {
+                "label": side.label,
+                "shape": side.index.shape[::-1],
+                "index": _packed(side.index, "<i4", steps=True),
+                "greys": _packed(8 * np.round(25 * side.greys), "u1"),
+            }
+            for side in scene.sides
+        ]
+        known = np.isfinite(points).all() and 4 * len(points) < budget
+        return {"sides": sides, "vertices": _packed(places, "<i4", steps=True)} | {
+            "points": _packed(points.round(), "<i2") if known else None
+        }
+    view, greys = scene.view, scene.greys
+    while _size(packed := _packed(5 * np.round(40 * greys), "u1", steps=True)) > budget:
+        if greys.size < 10_000:
+            break
+        greys = greys[
+            np.ix_(*(np.linspace(0, n - 1, -(-2 * n // 3)).astype(int) for n in greys.shape))
+        ]
+    return {
+        "shape": view.index.shape,
+        "sizes": view.sizes.tolist(),
+        "axes": view.axes,
+        "planes": [{"axis": axis, "mark": view.side_mark(axis).strip()} for axis in view.planes],
+        "affine": np.asarray(view.affine)[:3].tolist(),
+        "inside": _packed(view.index >= 0, "u1"),
+        "greyShape": greys.shape,
+        "greys": packed,
     }
 
 
-def _regions(fit: StoredFit, table: pd.DataFrame | None, most: int) -> list[dict[str, Any]]:
+def _map(maps: Maps, layer: Layer, held: Array, curves: list[Curve]) -> dict[str, Any]:
+    """A value is stored as ``4 · round(value / step)``, plus 1 if known, plus 2 if coloured."""
+    values, drawn = layer.values[maps.order], maps.drawn(layer)[maps.order]
+    known = np.isfinite(values) & (drawn | held)
+    values = np.where(known, values, 0)
+    step = maps.scales[layer.kind].high / 100 if layer.kind in (DELAY, HEIGHT) else 0.1
+    step = max(step, float(np.abs(values).max()) / 8_000)
+    digits = -int(np.floor(np.log10(step)))
+    step = 10.0 ** -(digits := digits - int(np.abs(values).max() * 10.0**digits > 8_000))
+    return {
+        "id": maps.id_of(layer.key),
+        "kind": layer.kind,
+        "title": maps.title(layer),
+        "step": step,
+        "digits": int(np.clip(digits, 0, 20)),
+        "values": _packed(4 * np.round(values / step) + known + 2 * (drawn & known), "<i2"),
+        "curves": _curves_for(maps.fit, layer, curves),
+    }
+
+
+def _curves_of(fit: StoredFit) -> list[Curve]:
+    stat, subsets = _stats(fit)[0], {None: None} | fit.record.get("Covariates", {})
+    found = [
+        (name, subset)
+        for subset, column in subsets.items()
+        for name in dict.fromkeys([*fit.conditions, *fit.record["Labels"]])
+        if fit.path(names.curve(fit.label(name), stat, column))
+    ]
+    return found[: max(MOST_CURVES, len(fit.record["Labels"]))]
+
+
+def _stats(fit: StoredFit) -> tuple[str, str]:
+    return ("debiased", "debiasedsd") if "Participants" in fit.record else ("effect", "sd")
+
+
+def _curves_for(fit: StoredFit, layer: Layer, curves: list[Curve]) -> list[int]:
+    """Return the curves that explain a map: a contrast and its terms, or each group's."""
+    wanted: list[Curve] = [(layer.name, None)]
+    if layer.column:
+        start = f"{layer.column.split(': ')[0]}: "
+        own = [c for c in curves if c[0] == layer.name and (c[1] or "").startswith(start)]
+        wanted = own or wanted
+    elif layer.name not in (*fit.conditions, fit.omnibus):
+        sidecar = fit.path(f"{names.curve(fit.label(layer.name), 'effect')}.json")
+        terms = read_json(sidecar).get("Weights", ()) if sidecar else ()
+        wanted += [(name, None) for name in terms if len(terms) <= 4]
+    return [curves.index(curve) for curve in wanted if curve in curves]
+
+
+def _read_curves(fit: StoredFit, curves: list[Curve], places: Array, threads: int) -> Array:
+    """Return (places x curves x mean and sd x lags)."""
+    files = [(name, stat, subset) for name, subset in curves for stat in _stats(fit)]
+    read = map_threads(lambda own: fit.curve(*own, among=places).T, files, threads)
+    both = np.nan_to_num(np.stack(read, axis=1), copy=False)
+    return both.reshape(len(places), len(curves), 2, -1)
+
+
+def _packed_curves(both: Array, numbers: Array) -> dict[str, Any]:
+    """Each curve has its own scale, as a modulator's unit may be any."""
+    scales = np.abs(both).max(axis=(2, 3)).astype(np.float32) / 100 + np.float32(1e-35)
+    scales = (((scales.view(np.uint32) >> 19) + 1) << 19).view(np.float32)  # few digits pack well
+    return {
+        "held": _packed(numbers, "<i4"),
+        "factors": _packed(scales, "<f4"),
+        "curves": _packed(np.round(both / scales[..., None, None]), "i1", steps=True),
+    }
+
+
+def _regions(maps: Maps, table: pd.DataFrame | None, most: int) -> list[dict[str, Any]]:
     if table is None:
         return []
-    found = []
+    found, conditions = [], maps.fit.conditions
     for name, rows in list(table.groupby("roi", sort=False))[:most]:
-        order = pd.MultiIndex.from_product([fit.conditions, np.unique(rows["lag"])])
+        order = pd.MultiIndex.from_product([conditions, np.unique(rows["lag"])])
         values = rows.set_index(["trial_type", "lag"])[["effect", "sd"]].reindex(order).fillna(0)
-        both = values.to_numpy().reshape(len(fit.conditions), -1, 2).transpose(0, 2, 1)
+        both = values.to_numpy().reshape(len(conditions), -1, 2).transpose(0, 2, 1)
         found.append({"name": name, "values": _packed(both, "<f4")})
     return found

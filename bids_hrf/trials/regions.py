@@ -4,6 +4,7 @@ import heapq
 from itertools import product
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bids_hrf.arrays import Array
 
@@ -26,10 +27,32 @@ class Lattice:
         found = self.index[tuple((self.places[voxels].reshape(-1, 1, 3) + _STEPS).T)]
         return np.unique(found[found >= 0])
 
+    def highest_near(self, values: Array, voxels: Array) -> Array:
+        """Return the highest of the values that touch each of these voxels."""
+        volume = np.append(values, -np.inf)[self.index]
+        return np.max([volume[tuple((self.places[voxels] + step).T)] for step in _STEPS], axis=0)
+
     def pairs(self, axis: int) -> tuple[Array, Array]:
         """Return the voxels that have a next one along an axis, and those."""
         following = self.index[tuple((self.places + np.eye(3, dtype=int)[axis]).T)]
         return np.flatnonzero(following >= 0), following[following >= 0]
+
+
+class Net:
+    """Answers as a ``Lattice`` does, from the graph of a mesh."""
+
+    def __init__(self, graph: csr_array) -> None:
+        self.graph = graph
+
+    def touching(self, vertices: Array | int) -> Array:
+        """Return the vertices that touch any of these."""
+        return np.unique(self.graph[np.atleast_1d(vertices)].indices)
+
+    def highest_near(self, values: Array, vertices: Array) -> Array:
+        """Return the highest of the values that touch each of these vertices."""
+        near, found = self.graph[vertices].tocoo(), np.full(len(vertices), -np.inf)
+        np.maximum.at(found, near.row, values[near.col])
+        return found
 
 
 def small_clusters(active: Array, coordinates: Array, most: int) -> Array:
@@ -43,20 +66,20 @@ def small_clusters(active: Array, coordinates: Array, most: int) -> Array:
     return active & (np.bincount(labels)[labels] <= most)
 
 
-def regions_around_peaks(z: Array, active: Array, coordinates: Array, effects: Array) -> Array:
+def regions_around_peaks(
+    z: Array, active: Array, where: Array | csr_array, effects: Array
+) -> Array:
     """Label the strongest connected active voxels around each peak of z; 1 is the highest peak.
 
     A voxel joins only if its ``effects`` (conditions x voxels) point the way the peak's do, both
     together and in the peak's strongest condition, so that opposite responses do not cancel.
-    A peak beside an earlier region starts none.
+    A peak beside an earlier region starts none. ``where`` is the voxels' indices, or a graph.
     """
-    lattice, labels = Lattice(coordinates), np.zeros(len(z), int)
-    free = active & np.isfinite(z)
+    lattice = Net(where) if isinstance(where, csr_array) else Lattice(where)
+    labels, free = np.zeros(len(z), int), active & np.isfinite(z)
     height = np.where(free, z, -np.inf)
-    volume = np.append(height, -np.inf)[lattice.index]
     peaks = np.flatnonzero(free)
-    for step in _STEPS:
-        peaks = peaks[height[peaks] >= volume[tuple((lattice.places[peaks] + step).T)]]
+    peaks = peaks[height[peaks] >= lattice.highest_near(height, peaks)]
     count = 0
     for peak in peaks[np.argsort(-height[peaks], kind="stable")]:
         if not free[peak]:
@@ -70,7 +93,7 @@ def regions_around_peaks(z: Array, active: Array, coordinates: Array, effects: A
     return labels
 
 
-def _grown(peak: int, height: Array, free: Array, lattice: Lattice, effects: Array) -> Array:
+def _grown(peak: int, height: Array, free: Array, lattice: Lattice | Net, effects: Array) -> Array:
     region: list[int] = []
     strongest = np.abs(effects[:, peak]).argmax()
 
@@ -90,7 +113,7 @@ def _grown(peak: int, height: Array, free: Array, lattice: Lattice, effects: Arr
 def strongest_sets(z: Array, active: Array, effects: Array) -> Array:
     """Label each condition's strongest active vertices, given (conditions x vertices).
 
-    This serves surfaces, whose files do not say which vertices touch. A vertex belongs to the
+    This serves parcels, and surfaces without a mesh. A vertex belongs to the
     condition that it responds to most, if its effect has the sign of that condition's peak.
     """
     height = np.where(active, np.nan_to_num(z), -np.inf)

@@ -123,6 +123,7 @@ def prepare_jobs(
             labels = {name: known[name] for name in _named(fit)}
             files = [shared, *(stamps(run.paths, [run.bold, *run.echoes]) for run in fit.runs)]
             files += [stamps([fit.t1w], [fit.t1w])] if fit.t1w else []
+            files += [stamps(fit.mesh)] if fit.mesh else []
             own = planned.setdefault(fit.entities["sub"], {})
             own[fit.prefix] = fingerprint(
                 fit.prefix, fit.trials, analysis.values(), labels, files, list(map(str, fit.notes))
@@ -148,7 +149,7 @@ def init_fits_wf(jobs: Sequence[Job], *, name: str, omp_nthreads: int = 1) -> Wo
 
 def _branch(job: Job, threads: int) -> Workflow:
     fit = job.fit
-    options: dict[str, Any] = job.analysis.values() | {"contrast": fit.contrasts}
+    options: dict[str, Any] = job.analysis.values() | {"contrast": fit.contrasts, "mesh": fit.mesh}
     options |= dict.fromkeys(fit.from_template)
     hrf_wf = init_hrf_wf(
         single_trials=fit.trials,

@@ -118,7 +118,7 @@ def test_pooling(dataset):
     dataset.add("sub-01_ses-2_task-a_dir-AP_run-2", shape=(5, 5, 5))
     plan = make_plan(dataset.folder, Selection(fit_level="subject"), Analysis())
     assert [len(fit.runs) for fit in plan.fits] == [3, 1]
-    assert "different grids" in plan.fits[1].notes[-1].text
+    assert any("different grids" in note.text for note in plan.fits[1].notes)
 
 
 def test_valid_names_are_those_of_the_bids_validator(dataset):

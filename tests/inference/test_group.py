@@ -13,7 +13,8 @@ from bids_hrf.analysis.across_fits import pooled
 from bids_hrf.inference.group import pooling
 from bids_hrf.inference.group.combine import MEAN, combine
 from bids_hrf.inference.group.covariates import Regression, Scores, chosen_scores, covariate_test
-from bids_hrf.inference.group.mean import mean_test, sign_flips
+from bids_hrf.inference.group.flips import sign_flips
+from bids_hrf.inference.group.mean import mean_test
 from bids_hrf.inference.group.moments import Moments
 from bids_hrf.inference.group.questions import Questions
 

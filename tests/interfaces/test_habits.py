@@ -51,7 +51,7 @@ def test_a_chain_of_map_nodes_sees_changed_events(dataset, tmp_path):
 @pytest.mark.parametrize("name", interfaces.__all__)
 def test_every_input_can_be_mapped(name, tmp_path):
     kind, file = getattr(interfaces, name), str(write(tmp_path / "file.tsv", "x"))
-    samples = (file, str(tmp_path), 2, 2.5, True, {"a": "b"}, [{"a": "b"}], [file])
+    samples = (file, str(tmp_path), 2, 2.5, True, {"a": "b"}, [{"a": "b"}], [file], [[file]])
     for field, trait in kind.input_spec().items():
         inner = trait.inner_traits[0] if trait.inner_traits else trait
         choices = getattr(inner.trait_type, "values", None)

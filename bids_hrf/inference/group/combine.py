@@ -5,7 +5,7 @@ one group and falls in the other is silent for the first, and responds for the s
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import product
 from typing import Self
@@ -16,11 +16,11 @@ from bids_hrf.arrays import Array, orthonormal_basis
 from bids_hrf.inference.group.covariates import Regression, Scores, chosen_scores, covariate_test
 from bids_hrf.inference.group.curves import GroupCurves, group_curves
 from bids_hrf.inference.group.differences import Term, delay_test, size_test
+from bids_hrf.inference.group.flips import sign_flips
 from bids_hrf.inference.group.mean import (
     Tested,
     blended,
     mean_test,
-    sign_flips,
     weighted_scores,
 )
 from bids_hrf.inference.group.pooling import Pool
@@ -259,7 +259,8 @@ def combine(pool: Pool, rows: Array, questions: Questions, threads: int = 1) -> 
     for own in passes(pool, rows.__getitem__, questions):
 
         def block(start: int, own: Pass = own) -> Combined:
-            return own(rows[:, own.order[start : start + own.size]], start)
+            part = own(rows[:, own.order[start : start + own.size]], start)
+            return replace(part, tests={k: replace(t, flipped=None) for k, t in part.tests.items()})
 
         joined = Combined.joined(map_threads(block, own.starts, threads), own.order)
         found = Combined(found.tests | joined.tests, found.curves | joined.curves)

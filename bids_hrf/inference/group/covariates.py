@@ -14,11 +14,10 @@ import numpy as np
 from scipy import special
 
 from bids_hrf.arrays import Array, orthonormal_basis
+from bids_hrf.inference.group.flips import Flipped
 from bids_hrf.inference.group.mean import (
     MIN_SUBJECTS,
-    Maxima,
     Tested,
-    flipped_maxima,
     likeliest,
     pick,
     sum_of_squares,
@@ -116,7 +115,8 @@ def covariate_test(chosen: Scores, model: Regression, signs: Array) -> Tested:
     ratio = np.square(np.einsum("anv,nv->av", tested, residual)).sum(axis=0) / trace
     numerator_dof = np.maximum(trace**2 / (np.square(middle).sum(axis=(0, 1)) + 1e-300), 1)
     z = z_of_log_tail(log_f_tail(np.where(testable, ratio, np.nan), numerator_dof, dof))
-    maxima = _null_maxima(residual, null, chosen.present & testable, model.groups, signs)
+    flipped = _null_maps(residual, null, chosen.present & testable, model.groups)
+    maxima = flipped.maxima(signs)
     if correlation is None:
         return Tested(z, count, maxima)
     # The tested column is its basis vector times ``length``, beside the nuisance.
@@ -126,7 +126,7 @@ def covariate_test(chosen: Scores, model: Regression, signs: Array) -> Tested:
     slope = (tested[0] * residual).sum(axis=0) / length
     # The error is widened as Student's t is, so that ± 1.96 errors hold with few subjects too.
     error = np.sqrt(trace) / length * np.interp(1 / dof, *_WIDENING)
-    return Tested(z, count, maxima, correlation + 0 * z, slope, error)
+    return Tested(z, count, maxima, correlation + 0 * z, slope, error, flipped)
 
 
 def fitted_values(
@@ -142,10 +142,8 @@ def fitted_values(
     return fitted / np.where(present, root, 1), fitted / np.sqrt(leverage * noise + 1e-300)
 
 
-def _null_maxima(
-    residual: Array, null: Array, present: Array, groups: Array, signs: Array
-) -> Maxima:
-    """Return the maxima of maps without an effect that correlate as the residuals' voxels do.
+def _null_maps(residual: Array, null: Array, present: Array, groups: Array) -> Flipped:
+    """Return maps without an effect that correlate as the residuals' voxels do.
 
     Each flip is tested as a covariate of the residuals, once the groups' variances are levelled.
     Every subject then weighs the same, which keeps the tails true however uneven the groups are.
@@ -155,7 +153,7 @@ def _null_maxima(
     unit = _residual(residual / np.sqrt(level + 1e-300), null)
     unit /= np.sqrt(sum_of_squares(unit) * count) + 1e-300
     dof = count - np.round(sum_of_squares(null).sum(axis=0)).astype(int) - 1
-    return flipped_maxima(unit, null / np.sqrt(np.maximum(count, 1)), dof, signs)
+    return Flipped(unit, null / np.sqrt(np.maximum(count, 1)), dof)
 
 
 def _root_weights(values: Array, variance: Array, present: Array, model: Regression) -> Array:

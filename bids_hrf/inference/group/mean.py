@@ -15,14 +15,11 @@ import numpy as np
 from scipy import special
 
 from bids_hrf.arrays import Array, row_power
+from bids_hrf.inference.group.flips import Flipped, Maxima, merged_maxima
 from bids_hrf.inference.tails import log_f_tail, z_of_log_tail
 
 MIN_SUBJECTS = 3
-FLIPS = 1_000
 EVIDENCE = 0.25  # log odds for a shape, for each unit of its scores' sum of squares
-_FLIPPED_VALUES = 2**17  # flips x voxels at once, so that they stay in the cache
-
-Maxima = dict[int, Array]
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,7 @@ class Tested:
     ``maxima[dof]`` is, for each flip, the largest share of variance explained in the voxels
     with those degrees of freedom. ``correlation`` gives the direction of a covariate's effect,
     and ``estimate`` its slope with the standard ``error``. A mean's ``estimate`` has only its sign.
+    ``flipped`` gives the null maps of a block's voxels.
     """
 
     z: Array
@@ -40,6 +38,7 @@ class Tested:
     correlation: Array | None = None
     estimate: Array | None = None
     error: Array | None = None
+    flipped: Flipped | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Self], order: Array) -> Self:
@@ -141,56 +140,11 @@ def mean_test(scores: Array, present: Array, signs: Array) -> Tested:
     unit = scores / (np.sqrt(sum_of_squares(scores.astype(float)) * count) + 1e-300)
     dof = np.where(count >= MIN_SUBJECTS, count - 1, 0)
     z = z_of_share(unit.sum(axis=0) ** 2, np.where(dof > 0, dof, np.nan))
-    maxima = flipped_maxima(unit, np.empty((0, *unit.shape)), dof, signs)
-    return Tested(z, count, maxima, estimate=unit.sum(axis=0))
+    flipped = Flipped(unit, np.empty((0, *unit.shape)), dof)
+    return Tested(z, count, flipped.maxima(signs), estimate=unit.sum(axis=0), flipped=flipped)
 
 
 def z_of_share(share: Array, dof: Array | int) -> Array:
     """Return the z of a two-sided t test, from the share of the residual that is explained."""
     ratio = share / np.maximum(1 - share, 1e-14) * dof
     return z_of_log_tail(log_f_tail(ratio, 1, dof))
-
-
-def sign_flips(n_subjects: int, most: int, seed: int) -> Array:
-    """Return (flips x subjects), the data as they are first; all flips, if there are few."""
-    if n_subjects <= 1 + np.log2(most):
-        bits = np.arange(2 ** (n_subjects - 1))[:, None] >> np.arange(n_subjects) & 1
-    else:
-        bits = np.random.default_rng(seed).integers(2, size=(most, n_subjects))
-        bits[0] = 0
-    return (1 - 2 * bits).astype(np.float32)
-
-
-def flipped_maxima(unit: Array, null: Array, dof: Array, signs: Array) -> Maxima:
-    """Return, for each flip s, the largest share ``(s · unit)² / (1 - Σ (s · null)²)``.
-
-    ``unit`` (subjects x voxels) holds the residuals of a null model, and ``null`` (columns x
-    subjects x voxels) its orthogonal columns. Each has the norm 1 / √subjects. ``dof`` is 0 where
-    there is no test.
-    """
-    found: Maxima = {}
-    size = max(_FLIPPED_VALUES // len(signs), 16)
-    for key in np.unique(dof[dof > 0]).tolist():
-        voxels, largest = np.flatnonzero(dof == key), np.zeros(len(signs), np.float32)
-        own, others = (part[:, :, voxels].astype(np.float32).mT for part in (unit[None], null))
-        for start in range(0, len(voxels), size):
-            share = _flipped_power(own[:, start : start + size], signs)
-            if len(others):
-                share /= np.maximum(
-                    1 - _flipped_power(others[:, start : start + size], signs), 1e-6
-                )
-            np.maximum(largest, share.max(axis=0), out=largest)
-        found[key] = largest
-    return found
-
-
-def _flipped_power(columns: Array, signs: Array) -> Array:
-    sums = columns @ signs.T
-    np.square(sums, out=sums)
-    return sums[0] if len(sums) == 1 else sums.sum(axis=0)
-
-
-def merged_maxima(parts: Sequence[Maxima]) -> Maxima:
-    """Return the maxima of all parts' voxels together."""
-    keys = {key for part in parts for key in part}
-    return {key: np.max([part[key] for part in parts if key in part], axis=0) for key in keys}

@@ -9,7 +9,7 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.errors import UsageError
 from bids_hrf.inference.group.covariates import Regression
-from bids_hrf.inference.group.mean import FLIPS
+from bids_hrf.inference.group.flips import FLIPS
 from bids_hrf.notes import name_some
 
 MOST_GROUPS = 6  # of a covariate, for each to get its own curves and its own tests

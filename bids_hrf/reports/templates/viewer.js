@@ -1,152 +1,129 @@
-"use strict";
-// Users' text only ever goes into textContent.
-const COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31"];
-const HEAT = [[84, 2, 163], [185, 50, 137], [244, 136, 73], [240, 249, 33]];
+// Ties maps, planes, curves and the tables' rows together. Users' text only goes into textContent.
+const TYPES = { u1: Uint8Array, i1: Int8Array, i2: Int16Array, i4: Int32Array, f4: Float32Array };
 const AT_FIRST = 6;
 
-function unpack(text, Type) {
-  return new Type(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-}
-
-function colourOf(byte) {
-  if (byte < 128) return [1.7 * byte, 1.7 * byte, 1.7 * byte];
-  const at = Math.min((byte - 128) / 127, 0.999) * 3, low = Math.floor(at);
-  return HEAT[low].map((value, i) => value + (at - low) * (HEAT[low + 1][i] - value));
-}
-
-function ticks(low, high) {
-  const rough = (high - low) / 6, power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough), found = [];
-  for (let i = Math.ceil(low / step); i * step <= high; i++) found.push(Number((i * step).toPrecision(6)));
-  return found;
-}
-
-function drawCurves(svg, data, curves) {
-  svg.replaceChildren();
-  const add = (tag, attributes, text) => {
-    const element = svg.appendChild(document.createElementNS(svg.namespaceURI, tag));
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    element.textContent = text ?? "";
-  };
-  const edges = curves.flatMap((c) => c.mean.flatMap((m, i) => [m - 1.96 * c.sd[i], m + 1.96 * c.sd[i]]));
-  const height = curves.flatMap((c) => c.mean).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a), 0);
-  const low = Math.min(0, -0.1 * height, ...edges), top = Math.max(0, -0.1 * height, ...edges);
-  const high = top > low ? top : low + 1, first = data.lags[0], last = data.lags.at(-1);
-  const x = (lag) => 62 + (488 * (lag - first)) / (last - first);
-  const y = (value) => 275 - (265 * (value - low)) / (high - low);
-  const points = (values) => values.map((v, i) => `${x(data.lags[i]).toFixed(1)},${y(v).toFixed(1)}`);
-  for (const value of ticks(low, high)) {
-    add("line", { x1: 62, x2: 550, y1: y(value), y2: y(value), stroke: value ? "#eee" : "#aaa" });
-    add("text", { x: 56, y: y(value) + 4, "text-anchor": "end" }, value);
+// Undoes _packed of viewer.py, at any depth.
+async function unpack(item) {
+  if (item === null || typeof item !== "object") return item;
+  if (!("packed" in item)) {
+    for (const key of Object.keys(item)) item[key] = await unpack(item[key]);
+    return item;
   }
-  for (const lag of ticks(first, last)) add("text", { x: x(lag), y: 293, "text-anchor": "middle" }, lag);
-  add("text", { x: 306, y: 313, "text-anchor": "middle" }, "Time after onset (s)");
-  add("text", { transform: "translate(13,142) rotate(-90)", "text-anchor": "middle" }, `Response (${data.unit})`);
-  const canonical = points(data.canonical.map((v) => v * height)).join(" ");
-  add("polyline", { points: canonical, fill: "none", stroke: "#767676", "stroke-dasharray": "5 4" });
-  for (const { mean, sd, colour } of curves) {
-    const [above, below] = [1.96, -1.96].map((k) => points(mean.map((m, i) => m + k * sd[i])));
-    add("polygon", { points: [...above, ...below.reverse()].join(" "), fill: colour, opacity: 0.17 });
-    add("polyline", { class: "curve", points: points(mean).join(" "), fill: "none", stroke: colour, "stroke-width": 2 });
+  const text = atob(item.packed), deflated = new Uint8Array(text.length), Type = TYPES[item.type];
+  for (let i = 0; i < text.length; i++) deflated[i] = text.charCodeAt(i);
+  const stream = new Blob([deflated]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const planes = new Uint8Array(await new Response(stream).arrayBuffer());
+  const size = Type.BYTES_PER_ELEMENT, values = new Type(planes.length / size), bytes = new Uint8Array(values.buffer);
+  for (let byte = 0; byte < size; byte++) {
+    for (let i = 0; i < values.length; i++) bytes[i * size + byte] = planes[byte * values.length + i];
   }
+  for (let i = 1; item.steps && i < values.length; i++) values[i] += values[i - 1];
+  return values;
 }
 
-function startViewer(root) {
-  const find = (selector) => root.querySelector(selector), data = JSON.parse(find("script").textContent);
-  const [width, depth, count] = data.shape, plane = width * depth, size = data.lags.length;
-  const picture = unpack(data.picture, Uint8Array), cells = unpack(data.cells, Uint32Array);
-  const packed = unpack(data.curves, Int8Array), scales = unpack(data.scales, Float32Array);
-  const z = unpack(data.z, Float32Array), places = unpack(data.places, Uint32Array);
-  const canvas = find("canvas"), slider = find("input"), stride = 2 * size * data.conditions.length;
-  const zoom = Math.min(340 / width, 380 / (depth * data.aspect));
-  const position = (cell) => [cell % width, Math.floor(cell / width) % depth, Math.floor(cell / plane)];
-  let values, chosen = 0, byHand = false;
-  canvas.width = Math.round(width * zoom);
-  canvas.height = Math.round(depth * zoom * data.aspect);
-  slider.max = count - 1;
-  slider.hidden = count === 1;
+async function startViewer(root) {
+  const find = (selector) => root.querySelector(selector), data = await unpack(JSON.parse(find("script").textContent));
+  const size = data.lags.length, count = data.names.length, menu = find("select");
+  const held = new Map(Array.from(data.held, (place, row) => [place, row]));
+  const brain = (data.sides ? cortexSides : volumePlanes)(find(".planes"), data, choose);
+  let map = data.maps[0], place = data.held[0], curves = [], byHand = false;
 
-  const boxes = data.conditions.map((name) => {
-    const label = find(".conditions").appendChild(document.createElement("label"));
-    const box = Object.assign(document.createElement("input"), { type: "checkbox" });
+  const boxes = data.names.map((name) => {
+    const label = add(find(".conditions"), "label"), box = add(label, "input", { type: "checkbox" });
     box.onchange = () => { byHand = true; plot(); };
-    label.append(box, ` ${name}`);
+    label.append(` ${name}`);
     return box;
   });
 
+  // A comparison's map shows its own curves; any other, the largest conditions.
+  function tick() {
+    const peak = (i) => (map.curves.includes(i) ? Infinity : Math.max(...curves[i].mean.map(Math.abs)));
+    const largest = [...Array(data.conditions).keys()].sort((a, b) => peak(b) - peak(a)).slice(0, AT_FIRST);
+    const own = map.curves.some((i) => i >= data.conditions) && map.curves.every((i) => curves[i]);
+    boxes.forEach((box, i) => (box.checked = (own ? map.curves : largest).includes(i)));
+  }
+
   function plot() {
-    const part = (index) => Array.from(values.slice(index * size, (index + 1) * size));
-    const all = boxes.map((box, i) => ({ box, mean: part(2 * i), sd: part(2 * i + 1) }));
-    const peak = (curve) => Math.max(...curve.mean.map(Math.abs));
-    if (!byHand) [...all].sort((a, b) => peak(b) - peak(a)).forEach((c, rank) => (c.box.checked = rank < AT_FIRST));
-    const shown = all.filter((curve) => curve.box.checked);
-    for (const curve of all) {
-      const index = (all.length <= COLOURS.length ? all : shown).indexOf(curve);
-      curve.colour = curve.box.checked ? COLOURS[index % COLOURS.length] : "transparent";
-      curve.box.parentNode.style.borderColor = curve.colour;
-    }
+    if (!byHand && curves.length) tick();
+    const shown = curves.filter((_, i) => boxes[i].checked);
+    boxes.forEach((box, i) => {
+      const rank = shown.indexOf(curves[i]), colour = COLOURS[(count <= COLOURS.length ? i : rank) % COLOURS.length];
+      if (rank >= 0) curves[i].colour = colour;
+      box.disabled = !curves[i];
+      box.parentNode.style.borderColor = rank < 0 ? "transparent" : colour;
+    });
     drawCurves(find("svg"), data, shown);
   }
 
-  function drawSlice() {
-    const context = canvas.getContext("2d"), slice = Number(slider.value);
-    const w = canvas.width / width, h = canvas.height / depth;
-    for (let cell = 0; cell < plane; cell++) {
-      const [i, j] = position(cell);
-      context.fillStyle = `rgb(${colourOf(picture[slice * plane + cell]).map(Math.round)})`;
-      context.fillRect(Math.floor(i * w), Math.floor((depth - 1 - j) * h), Math.ceil(w) + 1, Math.ceil(h) + 1);
-    }
-    const [i, j, k] = chosen < 0 ? [] : position(cells[chosen]);
-    Object.assign(context, { strokeStyle: "#00e5ff", lineWidth: 2 });
-    if (k === slice) context.strokeRect(i * w - 1, (depth - 1 - j) * h - 1, w + 2, h + 2);
-    find(".where").textContent = data.affine ? data.sliceNames[slice] : "Vertices in the file's order, row by row";
+  function curvesOf(values, factor = () => 1) {
+    const part = (i, own) => Array.from(values.slice((2 * i + own) * size, (2 * i + own + 1) * size), (v) => v * factor(i));
+    return Array.from({ length: values.length / 2 / size }, (_, i) => ({ mean: part(i, 0), sd: part(i, 1) }));
   }
 
-  function choose(index, remark = "") {
-    const [i, j, k] = position(cells[(chosen = index)]);
-    const place = data.affine
-      ? `Voxel at ${data.affine.map((r) => Math.round(r[0] * i + r[1] * j + r[2] * data.slices[k] + r[3])).join(", ")} mm`
-      : `Vertex ${places[index]}`;
-    slider.value = k;
-    values = Float32Array.from(packed.slice(index * stride, (index + 1) * stride), (v) => v * scales[index]);
-    find(".status").textContent = place + (data.tested ? `; z = ${z[index].toFixed(1)}.` : ".") + remark;
-    drawSlice();
+  function colourOf(at) {
+    if (at < 0 || !(map.values[at] & 2)) return null;
+    const { low, high, table } = data.scales[map.kind];
+    const level = Math.floor((((map.values[at] >> 2) * map.step - low) / (high - low)) * table.length);
+    return table[Math.max(0, Math.min(table.length - 1, level))];
+  }
+
+  function status() {
+    if (place < 0) return `${brain.name()} was not analysed.`;
+    const code = map.values[place], what = `${data.scales[map.kind].label} of ${map.title}`;
+    const value = code & 1 ? `${what} is ${((code >> 2) * map.step).toFixed(map.digits)}` : `${what} is ${held.has(place) ? "undefined" : "not in this page"}`;
+    const more = held.has(place) ? "" : ` The page holds the curves of only the ${held.size.toLocaleString("en")} strongest places.`;
+    return `${brain.name()}. ${value}${code & 2 ? "" : "; it does not pass its test"}.${more}`;
+  }
+
+  function choose(chosen) {
+    const row = held.get((place = chosen)), stride = 2 * size * count;
+    curves = row === undefined ? [] : curvesOf(data.curves.subarray(row * stride, (row + 1) * stride), (i) => data.factors[row * count + i]);
+    find(".status").textContent = status();
+    brain.draw(colourOf);
     plot();
   }
 
-  function chooseNear(i, j) {
-    const distance = (cell) => {
-      const [a, b, c] = position(cell);
-      return (a - i) ** 2 + (b - j) ** 2 + 1e6 * (c - slider.value) ** 2;
-    };
-    const best = cells.reduce((found, cell, index) => (distance(cell) < distance(cells[found]) ? index : found), 0);
-    const why = data.all ? "analysed one" : "one in this page, which holds only the strongest";
-    choose(best, distance(cells[best]) ? ` This is the nearest ${why}.` : "");
+  function show(id, at = place) {
+    map = data.maps.find((own) => own.id === id) ?? map;
+    const scale = data.scales[map.kind];
+    [menu.value, byHand] = [map.id, false];
+    find(".scale span").textContent = scale.label;
+    find(".bar").style.background = `linear-gradient(to right, ${scale.table.map((colour) => `rgb(${colour})`)})`;
+    find(".ticks").replaceChildren();
+    for (const text of scale.ticks) add(find(".ticks"), "span", { textContent: text });
+    if (at >= 0) brain.go(at);
+    choose(at);
   }
 
-  canvas.onclick = (event) => chooseNear(
-    Math.floor((event.offsetX / canvas.clientWidth) * width),
-    depth - 1 - Math.floor((event.offsetY / canvas.clientHeight) * depth),
-  );
-  canvas.onkeydown = (event) => {
-    const step = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[event.key];
-    if (!step || chosen < 0) return;
-    event.preventDefault();
-    const [i, j] = position(cells[chosen]);
-    chooseNear(i + step[0], j + step[1]);
-  };
-  slider.oninput = drawSlice;
+  for (const kind of new Set(data.maps.map((own) => own.kind))) {
+    const label = data.scales[kind].label, group = add(menu, "optgroup", { label });
+    for (const own of data.maps.filter((own) => own.kind === kind)) add(group, "option", { value: own.id, textContent: `${label}: ${own.title}` });
+  }
+  menu.onchange = () => show(Number(menu.value));
   for (const region of data.regions) {
-    const button = find(".regions").appendChild(document.createElement("button"));
-    button.textContent = region.name;
-    button.onclick = () => {
-      [chosen, values] = [-1, unpack(region.values, Float32Array)];
+    add(find(".regions"), "button", { textContent: region.name }).onclick = () => {
+      curves = curvesOf(region.values);
       find(".status").textContent = `Region ${region.name}.`;
-      drawSlice();
       plot();
     };
   }
-  choose(0);
+  const rows = root.closest("section").querySelectorAll("tr[data-place]");
+  const follow = (row) => show(Number(row.dataset.map), Number(row.dataset.place));
+  for (const row of rows) {
+    row.onclick = () => { follow(row); root.scrollIntoView({ block: "nearest" }); };
+    row.onkeydown = (event) => event.key === "Enter" && row.click();
+  }
+  if (rows.length) follow(rows[0]);
+  else show(map.id);
+  root.classList.add("ready");
+}
+
+function markHeading() {
+  const links = [...document.querySelectorAll("nav a")];
+  const above = links.filter((link) => document.querySelector(link.hash).getBoundingClientRect().top < 0.3 * innerHeight);
+  for (const link of links) link.classList.toggle("here", link === (above.at(-1) ?? links[0]));
 }
 
 document.querySelectorAll(".viewer").forEach(startViewer);
+addEventListener("scroll", markHeading, { passive: true });
+markHeading();

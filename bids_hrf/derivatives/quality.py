@@ -1,0 +1,29 @@
+"""The few numbers that say how far a participant's fit can be trusted."""
+
+import re
+
+import numpy as np
+
+from bids_hrf.dataset.volumes import MUCH_CENSORING
+from bids_hrf.derivatives.fits import StoredFit
+
+LIMITS = {"motion": 0.5, "censored": 100 * MUCH_CENSORING, "coverage": 80.0}
+_SPIKE = re.compile(r"(outlier|_volume)_?\d+$", re.IGNORECASE)
+
+
+def quality_of(fit: StoredFit) -> dict[str, float]:
+    """Return mean framewise ``motion`` in mm, the percentages of ``censored`` volumes and of
+    ``responding`` voxels, and the ``alignment``'s overlap. What is not known is NaN.
+    """
+    runs, moved, aligned = fit.record["Runs"], fit.table("motion"), fit.record.get("Alignment", {})
+    lost = sum(
+        run.get("Censored", sum(bool(_SPIKE.search(name)) for name in run["Confounds"]))
+        for run in runs
+    )
+    return {
+        "motion": np.nan if moved is None else float(moved["framewise_displacement"].mean()),
+        "censored": 100 * lost / sum(run["Scans"] for run in runs),
+        "alignment": aligned.get("Overlap") or np.nan,
+        "misaligned": float(not aligned.get("Passed", True)),
+        "responding": 100 * float(np.mean(fit.stat("active") > 0)),
+    }

@@ -1,0 +1,83 @@
+"""Clusters of a signed z map: connected places beyond a threshold, on the same side of zero.
+
+A graph is a symmetric sparse matrix over the analysed places. Voxels touch if they share a face,
+as in nilearn's tables, and vertices if they share an edge of the mesh.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bids_hrf.arrays import Array
+
+THRESHOLD = 3.1
+
+
+def graph_of(pairs: Array, size: int) -> csr_array:
+    """Return the graph of pairs of places (2 x count); a pair with -1 in it is left out."""
+    pairs = pairs[:, (pairs >= 0).all(axis=0)].astype(np.int32)
+    both = np.hstack([pairs, pairs[::-1]])
+    return csr_array((np.ones(both.shape[1], bool), tuple(both)), shape=(size, size))
+
+
+def face_pairs(coordinates: Array) -> Array:
+    """Return the pairs (2 x count) of voxels (voxels x 3) that share a face."""
+    places = coordinates - coordinates.min(axis=0)
+    index, own = np.full(places.max(axis=0) + 2, -1, np.int32), np.arange(len(places))
+    index[tuple(places.T)] = own
+    pairs = np.hstack([[own, index[tuple((places + step).T)]] for step in np.eye(3, dtype=int)])
+    return np.asarray(pairs[:, pairs[1] >= 0])
+
+
+def components(graph: csr_array, places: Array, layers: Array) -> Array:
+    """Number the connected sets among ``places``. Places of different ``layers`` never touch."""
+    from scipy.sparse.csgraph import connected_components
+
+    keys = layers.astype(np.int64) * graph.shape[0] + places
+    order, near = np.argsort(keys), graph[places].tocoo()
+    wanted = (keys - places)[near.row] + near.col
+    found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    pairs = np.array([near.row, np.where(keys[found] == wanted, found, -1)])
+    return np.asarray(connected_components(graph_of(pairs, len(keys)), directed=False)[1])
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each cluster's highest place, its size, and its mass ``Σ (|z| - threshold)``.
+
+    The highest peak comes first. ``labels`` numbers each place's cluster from 1.
+    """
+
+    peaks: Array
+    sizes: Array
+    masses: Array
+    labels: Array
+
+    @classmethod
+    def of(cls, z: Array, graph: csr_array, threshold: float = THRESHOLD) -> Self:
+        """Find the clusters of ``|z| > threshold``."""
+        places, labels = np.flatnonzero(np.abs(z) > threshold), np.zeros(len(z), int)
+        places = places[np.argsort(-np.abs(z[places]), kind="stable")]
+        sets = components(graph, places, z[places] > 0)
+        firsts = np.unique(sets, return_index=True)[1]
+        sets = np.argsort(np.argsort(firsts))[sets]
+        labels[places] = sets + 1
+        masses = np.bincount(sets, np.abs(z[places]) - threshold)
+        return cls(places[np.sort(firsts)], np.bincount(sets), masses, labels)
+
+
+def mass_p_values(masses: Array, beyond: Array, n_flips: int, graph: csr_array) -> Array:
+    """Return the share of flips whose heaviest cluster reaches each mass; the data count as one.
+
+    ``beyond`` has a row of flip, place and z for each place beyond the threshold in a null map.
+    """
+    heaviest, beyond = np.zeros(n_flips), beyond[np.lexsort(beyond.T[1::-1])]
+    starts = np.searchsorted(beyond[:, 0], np.unique(beyond[200_000::200_000, 0]))
+    for part in np.split(beyond, starts):
+        flips, z = part[:, 0].astype(int), part[:, 2].astype(float)
+        sets = components(graph, part[:, 1].astype(int), 2 * flips + (z > 0))
+        np.maximum.at(heaviest, flips, np.bincount(sets, np.abs(z) - THRESHOLD)[sets])
+    reached = n_flips - 1 - np.searchsorted(np.sort(heaviest[1:]), masses * (1 - 1e-4))
+    return (1 + reached) / n_flips

@@ -1,0 +1,167 @@
+"""A stored fit's maps, ready to draw: on the same slices, and each kind on one scale."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine
+
+from bids_hrf.arrays import Array
+from bids_hrf.derivatives import names
+from bids_hrf.inference.clusters import Clusters, components
+from bids_hrf.reports.layers import ANY, DELAY, HEIGHT, KINDS, SIZE, Key, Layer, layers_of
+from bids_hrf.reports.pictures import SurfaceScene, VolumeScene, painted
+from bids_hrf.reports.scales import Scale
+from bids_hrf.reports.section import Section
+from bids_hrf.reports.view import View
+
+FAMILY_WISE = 0.05
+
+
+class Maps:
+    """``clusters`` has the rows of both tables of clusters, with each peak's ``index``."""
+
+    def __init__(self, section: Section, anatomy: Path | None) -> None:
+        self.section, self.fit, fit = section, section.fit, section.fit
+        self.layers = {layer.key: layer for layer in layers_of(fit)}
+        self.together = self.layers.get((ANY, fit.omnibus, None))
+        self.count = len(fit.layout.places)
+        self.word = "voxels" if fit.layout.grid.is_volume else "vertices"
+        self.speck = int(np.clip(self.count // 4_000, 1, 10))  # the least that is worth naming
+        self.clusters, self.linked = self._read_clusters(), list[int]()
+        self._drawn = {key: self._with_clusters(own) for key, own in self.layers.items()}
+        self.scales = {
+            kind: Scale.of(kind, [own.values[self.drawn(own)] for own in self.of_kind(kind)])
+            for kind in KINDS
+        }
+        self.order = np.arange(self.count)
+        self.scene = self._volume(anatomy) if self.word == "voxels" else SurfaceScene(fit.places)
+        self.numbers = np.argsort(self.order)
+
+    def _volume(self, anatomy: Path | None) -> VolumeScene:
+        view, mean = View(self.fit.layout), self.fit.read(names.MEAN)[0]
+        greys, self.order = view.background(mean), view.index[view.index >= 0]
+        with self.section.guarded("The anatomy"):
+            greys = view.background(mean, anatomy) if anatomy else greys
+        shown = [self.drawn(own) / max(self.drawn(own).sum(), 50) for own in self.of_kind(SIZE)]
+        return VolumeScene(view, greys, 1e4 * np.sum([np.zeros(self.count), *shown], axis=0))
+
+    def _read_clusters(self) -> pd.DataFrame | None:
+        if (means := self.fit.table("clusters")) is None:
+            return None
+        means = means.assign(covariate=None, test=SIZE)
+        parts = [means, self.fit.table("differences")]
+        table = pd.DataFrame([row for p in parts if p is not None for row in p.to_dict("records")])
+        table = table.reindex(columns=[*dict.fromkeys([*means, *table])])
+        table["covariate"] = table["covariate"].fillna("")
+        table["passes"] = (
+            table["pfwe"] < FAMILY_WISE if "pfwe" in table else table["voxels"] >= self.speck
+        )
+        return table.assign(index=self.index_of(table))
+
+    def index_of(self, table: pd.DataFrame) -> Array:
+        """Return the analysed place that each row's ``vertex``, or ``x``, ``y`` and ``z`` name."""
+        layout = self.fit.layout
+        if layout.grid.affine is None:
+            return np.searchsorted(layout.places, table["vertex"].to_numpy(int))
+        at = apply_affine(np.linalg.inv(layout.grid.affine), table[list("xyz")].to_numpy(float))
+        flat = np.ravel_multi_index(tuple(at.round().astype(int).T), layout.grid.shape, "clip", "F")
+        return np.searchsorted(layout.places, flat).clip(max=self.count - 1)
+
+    def clusters_of(self, layer: Layer) -> pd.DataFrame | None:
+        """Return a map's clusters that can be believed."""
+        if (table := self.clusters) is None:
+            return None
+        own = (table["test"] == layer.kind) & (table["contrast"] == layer.name) & table["passes"]
+        return table[own & (table["covariate"] == (layer.column or ""))]
+
+    def _with_clusters(self, layer: Layer) -> Array:
+        found, graph = self.clusters_of(layer), self.fit.places.graph
+        if found is None or graph is None or "pfwe" not in found or not len(found):
+            return layer.passed
+        z = self.fit.stat("zdelay", *layer.key[1:]) if layer.kind == DELAY else layer.values
+        labels = Clusters.of(z, graph).labels
+        return layer.passed | (np.isin(labels, labels[found["index"]]) & (labels > 0))
+
+    def drawn(self, layer: Layer) -> Array:
+        """Return the places that pass the false discovery rate, or lie in a cluster that passes."""
+        return self._drawn[layer.key]
+
+    def without_specks(self, places: Array) -> Array:
+        """Return those of the places that lie in connected sets worth naming."""
+        if self.speck == 1 or (graph := self.fit.places.graph) is None:
+            return places
+        sets, kept = components(graph, own := np.flatnonzero(places), 0 * own), places.copy()
+        kept[own] = np.bincount(sets)[sets] >= self.speck
+        return kept
+
+    def of_kind(self, kind: str) -> list[Layer]:
+        """Return the maps of one kind."""
+        return [layer for layer in self.layers.values() if layer.kind == kind]
+
+    def by_interest(self) -> list[Layer]:
+        """Return all maps: the test of everything, comparisons, then by their coloured places."""
+
+        def rank(layer: Layer) -> tuple[bool, bool, bool, int]:
+            plain, count = layer.name in self.fit.conditions and not layer.column, self.drawn(layer)
+            return layer is not self.together, not count.any(), plain, -int(count.sum())
+
+        return sorted(self.layers.values(), key=rank)
+
+    def ranked(self) -> Array:
+        """Return the places by their claim to a curve: those that rows lead to, then by z."""
+        score = np.zeros(self.count, np.float32)
+        for layer in self.layers.values():
+            if layer.kind in (ANY, SIZE, HEIGHT):
+                size = layer.values if layer.kind == ANY else np.abs(layer.values)
+                score = np.fmax(score, size + 10 * self.drawn(layer))
+        score[self.linked] = np.inf
+        return np.argsort(-score, kind="stable")
+
+    def title(self, layer: Layer) -> str:
+        """Name a map among those of its kind."""
+        name = "all conditions" if layer.name == self.fit.omnibus else layer.name
+        return f"{name} by {layer.column}" if layer.column else name
+
+    def id_of(self, key: Key) -> int:
+        """Return the number by which the page knows a map; -1 if there is none."""
+        return list(self.layers).index(key) if key in self.layers else -1
+
+    def link(self, place: int, key: Key) -> tuple[int, int]:
+        """Return what leads the viewer to a place in a map, and keep that place's curves."""
+        self.linked.append(int(place))
+        return int(self.numbers[place]), self.id_of(key)
+
+    def row(self, title: str, values: Array, shown: Array, scale: Scale) -> dict[str, Any]:
+        """Return one map's strips. A look through the brain finds its strongest place."""
+        values = np.where(self.without_specks(shown), values, np.nan)
+        weight = np.abs(values)
+        if (own := self.together) and scale.kind not in (ANY, SIZE, HEIGHT):
+            weight = 0 * values + np.nan_to_num(own.values).clip(0)
+        return {
+            "title": title,
+            "strips": [painted(panels, values, scale) for panels in self.scene.strips(weight)],
+        }
+
+    def draw(self, caption: str, layers: Sequence[Layer]) -> None:
+        """Add a figure with a row for each of some maps of one kind."""
+        if layers:
+            scale = self.scales[layers[0].kind]
+            rows = [self.row(self.title(own), own.values, self.drawn(own), scale) for own in layers]
+            self.section.items.append(
+                {"kind": "maps", "text": caption, "rows": rows, "scale": scale}
+            )
+
+    def glance(self) -> dict[str, Any] | None:
+        """Return the whole brain at once, with each place's strongest signed response."""
+        kind = SIZE if self.of_kind(SIZE) else HEIGHT
+        own = [o for o in self.of_kind(kind) if o.name in self.fit.conditions and not o.column]
+        values = np.zeros(self.count, np.float32)
+        for layer in own:
+            stronger = self.drawn(layer) & (np.abs(layer.values) > np.abs(values))
+            values = np.where(stronger, layer.values, values)
+        values = np.where(self.without_specks(values != 0), values, np.nan)
+        strip = painted(self.scene.whole(np.abs(values)), values, self.scales[kind])
+        return {"strips": [strip], "scale": self.scales[kind]} if own else None

@@ -1,0 +1,60 @@
+"""The checks of the first screen. Each is a sentence, and whether it raises a doubt."""
+
+import numpy as np
+
+from bids_hrf.derivatives.fits import StoredFit
+from bids_hrf.derivatives.quality import LIMITS, quality_of
+from bids_hrf.notes import name_some
+
+FEW_SUBJECTS = 12
+_NAMED = 6
+_REASONS = {
+    "motion": "motion",
+    "censored": "censored volumes",
+    "coverage": "coverage",
+    "alignment": "alignment",
+    "responding": "the number of responding voxels",
+    "latency": "latency",
+    "curve": "an unusual curve",
+}
+
+Check = tuple[bool, str]
+
+
+def _warnings(fit: StoredFit) -> Check:
+    count = sum(note.warning for note in fit.notes)
+    return count > 0, f"{count or 'No'} warning{'s' * (count != 1)}{': see below' * (count > 0)}."
+
+
+def subject_checks(fit: StoredFit) -> list[Check]:
+    """Return a participant's."""
+    found, checks = quality_of(fit), [_warnings(fit)]
+    if np.isnan(found["motion"]):
+        checks.append((True, "Head motion is not known."))
+    else:
+        text = f"The head moved {found['motion']:.2f} mm a scan."
+        checks.append((found["motion"] > LIMITS["motion"], text))
+    text = f"{found['censored']:.0f}% of the volumes are censored."
+    checks.append((found["censored"] > LIMITS["censored"], text))
+    if "Alignment" in fit.record:
+        failed = bool(found["misaligned"])
+        checks.append((failed, f"The alignment {'FAILED' if failed else 'passed'} its check."))
+    return checks
+
+
+def group_checks(fit: StoredFit) -> list[Check]:
+    """Return a group's."""
+    count, checks = len(fit.record["Participants"]), [_warnings(fit)]
+    if count < FEW_SUBJECTS:
+        checks.append((True, "So few subjects show only strong effects, and inflate those."))
+    if lost := fit.record.get("NotInMaps"):
+        text = f"The subjects {name_some(lost, 20)} could not be aligned, and are not in the maps."
+        checks.append((True, text))
+    if (table := fit.table("screening")) is None:
+        return checks
+    odd = table.dropna(subset="outlying")
+    for subject, marks in odd[["participant_id", "outlying"]].head(_NAMED).to_numpy():
+        reasons = ", ".join(_REASONS[mark] for mark in marks.split())
+        checks.append((True, f"{subject} stands out for {reasons}, and was kept."))
+    checks += [(True, f"{len(odd) - _NAMED} more subjects stand out.")] * (len(odd) > _NAMED)
+    return checks + [(False, "No subject stands out.")] * (not len(odd))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from bids_hrf.analysis.result import HRFResult
@@ -29,17 +28,15 @@ def joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def subject_clusters(result: HRFResult, places: Places) -> pd.DataFrame | None:
-    """Return the clusters of each signed z that pass both 3.1 and the false discovery rate."""
+    """Return the clusters of each signed z; ``active`` counts their voxels that pass a test."""
     if (graph := places.graph) is None:
         return None
     parts = []
     for name, z in result.stats["zsigned"].items():
-        refused = np.abs(z[np.isfinite(z) & ~(result.stats["activesigned"][name] > 0)])
-        weakest = np.abs(z[result.stats["activesigned"][name] > 0]).min(initial=np.inf)
-        # Midway, so that rounding the threshold moves no voxel.
-        threshold = max(THRESHOLD, (float(weakest) + float(refused.max(initial=0))) / 2)
-        found = Clusters.of(z, graph, threshold)
+        found = Clusters.of(z, graph)
         shape = curve_shape(result.curve(name)[:, found.peaks].T, result.lags)
-        values = {"height": shape["height"], "ttp": shape["ttp"], "threshold": threshold}
-        parts.append(cluster_rows(places, name, z, found, values))
+        passed = result.stats["activesigned"][name] > 0
+        passed |= (result.stats["active"][name] > 0) & (name in result.conditions)
+        values = {"height": shape["height"], "ttp": shape["ttp"], "threshold": THRESHOLD}
+        parts.append(cluster_rows(places, name, z, found, values | {"active": found.count(passed)}))
     return joined(parts)

@@ -47,6 +47,7 @@ class GroupClusters:
             values = {s: maps.get(s, np.nan * z)[found.peaks] for s in ("delay", "delaysd")}
         more = {
             "threshold": THRESHOLD,
+            "active": found.count(maps[f"active{key[2]}"]),
             "mass": found.masses,
             "pfwe": mass_p_values(found.masses, beyond, self._n_flips, self.graph),
         }

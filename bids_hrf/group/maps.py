@@ -226,7 +226,8 @@ class GroupMaps:
         if where is not None:
             keys = ((name, MEAN, SIGNED) for name in self.pool.conditions)
             sizes = np.nan_to_num([Tested.of_rows(self._restored(key), {}).signed for key in keys])
-            labels = regions_around_peaks(z, fdr_discoveries(z, fdr_level), where, sizes)
+            active = fdr_discoveries(z, fdr_level)
+            labels = regions_around_peaks(z, active, where, sizes, self.places.points)
         members = [np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)]
         rows = np.array(list(map(self._mean_rows, members)), np.float32, ndmin=3).swapaxes(0, 1)
         return np.array([voxels[z[voxels].argmax()] for voxels in members], int), rows

@@ -67,6 +67,10 @@ class Clusters:
         masses = np.bincount(sets, np.abs(z[places]) - threshold)
         return cls(places[np.sort(firsts)], np.bincount(sets), masses, labels)
 
+    def count(self, chosen: Array) -> Array:
+        """Return how many of the chosen places each cluster has."""
+        return np.bincount(self.labels[chosen], minlength=len(self.peaks) + 1)[1:]
+
 
 def mass_p_values(masses: Array, beyond: Array, n_flips: int, graph: csr_array) -> Array:
     """Return the share of flips whose heaviest cluster reaches each mass; the data count as one.

@@ -11,7 +11,7 @@ from nibabel.affines import apply_affine
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.inference.clusters import Clusters, components
-from bids_hrf.reports.layers import ANY, DELAY, HEIGHT, KINDS, SIZE, Key, Layer, layers_of
+from bids_hrf.reports.layers import ANY, DELAY, HEIGHT, KINDS, LATENCY, SIZE, Key, Layer, layers_of
 from bids_hrf.reports.pictures import SurfaceScene, VolumeScene, painted
 from bids_hrf.reports.scales import Scale
 from bids_hrf.reports.section import Section
@@ -56,9 +56,8 @@ class Maps:
         table = pd.DataFrame([row for p in parts if p is not None for row in p.to_dict("records")])
         table = table.reindex(columns=[*dict.fromkeys([*means, *table])])
         table["covariate"] = table["covariate"].fillna("")
-        table["passes"] = (
-            table["pfwe"] < FAMILY_WISE if "pfwe" in table else table["voxels"] >= self.speck
-        )
+        table["passes"] = (table["active"] > 0) & (table["voxels"] >= self.speck)
+        table["passes"] = table["pfwe"] < FAMILY_WISE if "pfwe" in table else table["passes"]
         return table.assign(index=self.index_of(table))
 
     def index_of(self, table: pd.DataFrame) -> Array:
@@ -78,12 +77,14 @@ class Maps:
         return table[own & (table["covariate"] == (layer.column or ""))]
 
     def _with_clusters(self, layer: Layer) -> Array:
-        found, graph = self.clusters_of(layer), self.fit.places.graph
+        found, graph, passed = self.clusters_of(layer), self.fit.places.graph, layer.passed
+        if layer.kind == SIZE and (any_shape := self.layers.get((LATENCY, *layer.key[1:]))):
+            passed = passed | any_shape.passed  # an early or late response has a low signed z
         if found is None or graph is None or "pfwe" not in found or not len(found):
-            return layer.passed
+            return passed
         z = self.fit.stat("zdelay", *layer.key[1:]) if layer.kind == DELAY else layer.values
         labels = Clusters.of(z, graph).labels
-        return layer.passed | (np.isin(labels, labels[found["index"]]) & (labels > 0))
+        return passed | (np.isin(labels, labels[found["index"]]) & (labels > 0))
 
     def drawn(self, layer: Layer) -> Array:
         """Return the places that pass the false discovery rate, or lie in a cluster that passes."""

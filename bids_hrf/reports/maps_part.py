@@ -97,7 +97,7 @@ def cluster_table(maps: Maps, layers: list[Layer]) -> None:
         return
     found = [(own, rows) for own in layers if (rows := maps.clusters_of(own)) is not None]
     parts = [rows.head(_LISTED).assign(map=maps.title(own)) for own, rows in found if len(rows)]
-    rule = f"Clusters of signed z beyond {THRESHOLD} and the false discovery rate"
+    rule = f"Clusters of signed z beyond {THRESHOLD} that hold a coloured place"
     rule += f", of at least {maps.speck} {maps.word}" * (maps.speck > 1)
     if "pfwe" in maps.clusters:
         rule = f"Clusters of signed z beyond {THRESHOLD} whose mass has a family-wise p below "
@@ -110,7 +110,7 @@ def cluster_table(maps: Maps, layers: list[Layer]) -> None:
         points = apply_affine(np.array(aligned["Transform"]), table[list("xyz")].to_numpy(float))
         table["mni"] = [str(tuple(point)) for point in points.round().astype(int).tolist()]
     columns = {"map": "Map", "place": "Peak (mm)", "mni": "In MNI space", "peak": "Signed z"}
-    columns |= {"test": "Of"} if (table["test"] == DELAY).any() else {}
+    columns |= {"test": "Test"} if (table["test"] == DELAY).any() else {}
     columns |= {"voxels": maps.word.capitalize(), "pfwe": "Family-wise p"}
     columns |= {"height": f"Height ({unit})", "ttp": "Time to peak (s)", "delay": "Delay (s)"}
     more = f" At most {_LISTED} of each map; the TSV has all." * any(

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from bids_hrf.inference.clusters import THRESHOLD
 from bids_hrf.methods import METHODS
 from bids_hrf.model.drift import DEFAULT_DEGREE
 from bids_hrf.notes import name_some
@@ -151,6 +152,11 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
             f"keeps the test exact (Läuter 1996), at {rate}; "
             f"family-wise p-values come from up to {settings['sign_flips']:,} sign flips."
         )
+        if any(name.endswith("desc-clusters_hrf.tsv") for name in record["Files"]):
+            sentences.append(
+                f"Clusters of the signed z beyond ±{THRESHOLD} were tested by their mass, against "
+                "the heaviest cluster of each flip."
+            )
         if settings.get("session_contrast"):
             sentences.append("Sessions were compared within subjects.")
         if settings.get("covariates"):

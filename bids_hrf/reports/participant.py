@@ -15,7 +15,13 @@ from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import add_viewer, latencies, responses
 from bids_hrf.reports.methods_text import methods_text
 from bids_hrf.reports.section import Section, table_item
-from bids_hrf.reports.series import plot_data_and_fit, plot_design, plot_motion, plot_trials
+from bids_hrf.reports.series import (
+    plot_data_and_fit,
+    plot_design,
+    plot_motion,
+    plot_trial_fits,
+    plot_trials,
+)
 from bids_hrf.reports.slices import plot_held_out, plot_histogram
 from bids_hrf.reports.style import unit_of
 from bids_hrf.reports.trust import subject_checks
@@ -184,14 +190,17 @@ def _trials(section: Section) -> None:
     if (trials := section.regions("trials")) is None:
         return
     section.heading("Single trials")
+    unit = unit_of(fit.record["Units"])
     for region in _strongest_regions(section, 1):
         caption = f"“{region}”: each trial with its standard error."
-        if trials["lag"].notna().any():
+        own, series = trials[trials["roi"] == region], section.regions("series")
+        if own["lag"].notna().any() and series is not None and region in set(series["roi"]):
+            first = series[(series["roi"] == region) & (series["run"] == 1)]
+            text = f"“{region}”: Kruggel's Gaussian fitted to each trial of the first run."
+            section.figure(text, plot_trial_fits, first, own[own["run_index"] == 1], unit)
             caption += " Gain, lag and dispersion are those of the Gaussian fitted to it."
         caption += " Crosses are outliers." if (trials["outlier"] == 1).any() else ""
-        section.figure(
-            caption, plot_trials, trials[trials["roi"] == region], unit_of(fit.record["Units"])
-        )
+        section.figure(caption, plot_trials, own, unit)
     if (trend := section.regions("habituation")) is not None:
         clear = trend[trend["slope"].abs() > 3 * trend["se"]]
         titles = {

@@ -79,6 +79,24 @@ def plot_motion(table: pd.DataFrame) -> Figure:
 
 
 @styled
+def plot_trial_fits(series: pd.DataFrame, trials: pd.DataFrame, units: str = PERCENT) -> Figure:
+    """Plot the rows of ``desc-series`` of one region and run, with each trial's Gaussian."""
+    figure, (axes,) = panels(1, 1, 1.7)
+    axes.plot(series["time"], series["data"], color=GREY, linewidth=0.8, label="data")
+    fitted = trials[trials["lag"].notna() & (trials["outlier"] != 1)]
+    for index, trial in enumerate(fitted.itertuples()):
+        since = np.linspace(0, trial.lag + 3 * trial.dispersion, 50)
+        bell = np.exp(-0.5 * ((since - trial.lag) / trial.dispersion) ** 2) / trial.dispersion
+        label = None if index else "a trial's Gaussian, unless it is an outlier"
+        axes.plot(trial.onset + since, trial.baseline + trial.gain * bell, COLOURS[1], label=label)
+    at = axes.get_xaxis_transform()
+    axes.plot(trials["onset"], 0.03 + 0 * trials["onset"], "k|", transform=at, label="onsets")
+    figure.legend(loc="outside upper right", ncols=3)
+    axes.set(xlabel=_time_label(1), ylabel=f"Signal\n({units})")
+    return figure
+
+
+@styled
 def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
     """Plot one region's trials over time, each with its standard error; outliers are crosses."""
     table = table if "run_index" in table else table.assign(run_index=1)

@@ -65,14 +65,15 @@ class View:
         return "L\u2002" * bool(self._oriented and np.delete(self.axes, axis)[0] == 0)
 
     def chosen_slices(self, focus: Array) -> list[int]:
-        """Take from each of a few slabs the slice with most of ``focus``, or else the middle."""
+        """Take a few slices, not too close, with most of ``focus``; then fill the widest gaps."""
         weight, filled = np.nansum(self.box(focus), axis=(0, 1)), (self.index >= 0).sum(axis=(0, 1))
-        slabs = np.array_split(np.flatnonzero(filled > 0.15 * filled.max()), _SLICES)
-        return [
-            int(slab[(weight[slab] - 1e-3 * np.abs(slab - slab.mean())).argmax()])
-            for slab in slabs
-            if slab.size
-        ]
+        at, chosen = np.arange(len(filled)), list[int]()
+        while len(chosen) < min(_SLICES, (filled > 0).sum()):
+            apart = np.abs(at[:, None] - [-1, len(at), *chosen]).astype(float)
+            left = weight * (apart[:, 2:].min(axis=1, initial=np.inf) > len(at) / 12)
+            gap = apart.min(axis=1) * np.sqrt(filled)
+            chosen.append(int((left if left.max() > 0.03 * weight.max() else gap).argmax()))
+        return sorted(chosen)
 
     def slice_of(self, greys: Array, z: int) -> Array:
         """Return one slice of a box that may have finer cells."""

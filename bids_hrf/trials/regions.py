@@ -11,6 +11,7 @@ from bids_hrf.arrays import Array
 MAX_REGIONS = 12
 REGION_VOXELS = 20
 MIN_REGION_VOXELS = 3
+_APART = 20.0
 _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)])
 
 
@@ -67,28 +68,31 @@ def small_clusters(active: Array, coordinates: Array, most: int) -> Array:
 
 
 def regions_around_peaks(
-    z: Array, active: Array, where: Array | csr_array, effects: Array
+    z: Array, active: Array, where: Array | csr_array, effects: Array, points: Array | None = None
 ) -> Array:
     """Label the strongest connected active voxels around each peak of z; 1 is the highest peak.
 
     A voxel joins only if its ``effects`` (conditions x voxels) point the way the peak's do, both
     together and in the peak's strongest condition, so that opposite responses do not cancel.
     A peak beside an earlier region starts none. ``where`` is the voxels' indices, or a graph.
+    Given their ``points`` in mm, neither does a peak within 20 mm of an earlier one.
     """
     lattice = Net(where) if isinstance(where, csr_array) else Lattice(where)
     labels, free = np.zeros(len(z), int), active & np.isfinite(z)
     height = np.where(free, z, -np.inf)
     peaks = np.flatnonzero(free)
     peaks = peaks[height[peaks] >= lattice.highest_near(height, peaks)]
-    count = 0
+    taken: list[int] = []
     for peak in peaks[np.argsort(-height[peaks], kind="stable")]:
-        if not free[peak]:
+        apart = np.inf if points is None else np.linalg.norm(points[taken] - points[peak], axis=1)
+        if not free[peak] or np.any(apart < _APART):
             continue
         region = _grown(int(peak), height, free, lattice, effects)
         if len(region) >= MIN_REGION_VOXELS:
-            labels[region] = count = count + 1
+            taken.append(peak)
+            labels[region] = len(taken)
             free[region] = free[lattice.touching(region)] = False
-        if count == MAX_REGIONS:
+        if len(taken) == MAX_REGIONS:
             break
     return labels
 

@@ -59,8 +59,8 @@ class Checker:
         turn = 0 if mirrored else np.degrees(Rotation.from_matrix(left @ right).magnitude())
         scaled = scales[2] < SCALES[0] or scales[0] > min(SCALES[1], MOST_STRETCH * scales[2])
         faults = {
-            f"the brains overlap by {overlap:.2f}, below {LEAST_OVERLAP}": overlap < LEAST_OVERLAP,
-            f"the tissues match by {match:.2f}, below {LEAST_MATCH}": match < LEAST_MATCH,
+            f"the brains overlap by {overlap:.3f}, below {LEAST_OVERLAP}": overlap < LEAST_OVERLAP,
+            f"the tissues match by {match:.3f}, below {LEAST_MATCH}": match < LEAST_MATCH,
             f"the head is scaled by {scales[2]:.2f} to {scales[0]:.2f}": scaled,
             f"the head is turned by {turn:.0f} degrees": turn > MOST_TURN,
             "the head is mirrored": mirrored,

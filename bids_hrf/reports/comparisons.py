@@ -65,7 +65,7 @@ def _in_maps(maps: Maps) -> None:
 def _in_regions(section: Section) -> None:
     fit, unit = section.fit, unit_of(section.fit.record["Units"])
     if (tests := section.regions("tests")) is not None:
-        by = pd.Series(tests.get("covariate", ""), tests.index).fillna("")
+        by = tests["covariate"]
         means = tests[(by == "") & tests["contrast"].isin(fit.conditions)]
         strongest = means.sort_values("z", ascending=False).drop_duplicates("roi").head(_PANELS)
         if (groups := section.regions("roigroups")) is not None:

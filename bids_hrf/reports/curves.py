@@ -122,10 +122,8 @@ def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
     axes.errorbar(rows["delay"], at, xerr=1.96 * rows["delaysd"], fmt="none", color=COLOURS[0])
     fills = np.where(passed, COLOURS[0], "white")
     axes.scatter(rows["delay"], at, c=list(fills), edgecolors=COLOURS[0], zorder=3)
-    keys = [key for key in ("contrast", "covariate") if key in rows and rows[key].notna().any()]
-    labels = (
-        f"{row['roi']} · " + " by ".join(map(str, row[keys].dropna())) for _, row in rows.iterrows()
-    )
+    keys = rows.reindex(columns=["roi", "contrast", "covariate"]).to_numpy(object)
+    labels = (f"{roi} · {name}" + f" by {by}" * bool(by and pd.notna(by)) for roi, name, by in keys)
     axes.set_yticks(at, [short(label, 70) for label in labels])
     cut = f"; the {most} most precise of {len(known)}" * (len(known) > most)
     axes.set(xlabel=f"Delay (s){cut}", ylim=(len(rows) - 0.4, -0.6))

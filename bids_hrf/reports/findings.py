@@ -5,12 +5,14 @@ import pandas as pd
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.inference.group.questions import read_session_contrast
 from bids_hrf.methods import METHODS
+from bids_hrf.model.diagnostics import LITTLE_LATENCY
 from bids_hrf.notes import name_some
 from bids_hrf.reports.layers import ANY, DELAY, LATENCY, SIZE, Layer
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import FEWEST_MAPPED, mapped
 
 _CONDITIONS, _COMPARISONS, _PLACES = 3, 5, 2
+_VAGUE = 1.5  # seconds of a latency's sd
 
 
 def responses_found(maps: Maps) -> list[str]:
@@ -29,7 +31,7 @@ def responses_found(maps: Maps) -> list[str]:
             "Curves where nothing responds are noise: do not read their shape."
         )
     shown = mapped(maps, SIZE, plain=True, most=_CONDITIONS) if active or group else []
-    found = [first, *filter(None, (_condition(maps, layer) for layer in shown))]
+    found = [first, *(_condition(maps, layer) for layer in shown)]
     others = len(mapped(maps, SIZE, plain=True, most=maps.count)) - len(shown)
     return found + [f"Further conditions with a response: {others}."] * (active > 0 < others)
 
@@ -37,10 +39,19 @@ def responses_found(maps: Maps) -> list[str]:
 def _condition(maps: Maps, layer: Layer) -> str:
     both = (("raises", _where(maps, layer, 1)), ("lowers", _where(maps, layer, -1)))
     parts = [f"{verb} the signal {where}" for verb, where in both if where]
-    latency = maps.layers[LATENCY, layer.name, None]
+    parts = parts or [f"has a response in {maps.drawn(layer).sum():,} scattered {maps.word}"]
+    return f"“{layer.name}” {', and '.join(parts)}.{_when(maps, layer.name)}"
+
+
+def _when(maps: Maps, name: str) -> str:
+    """Give the median time to peak, unless the design cannot measure it."""
+    latency, rated = maps.layers[LATENCY, name, None], maps.fit.table("efficiency")
     peak = pd.Series(latency.values[latency.passed]).median()
-    when = f" Its median peak is at {peak:.1f} s." * pd.notna(peak)
-    return f"“{layer.name}” {', and '.join(parts)}.{when}" if parts else ""
+    if rated is not None and "latency" in rated:
+        vague = rated.set_index("trial_type")["latency"][name] < LITTLE_LATENCY
+    else:
+        vague = not pd.Series(maps.fit.stat("ttpsd", name)[latency.passed]).median() < _VAGUE
+    return "" if vague or pd.isna(peak) else f" Its median peak is at {peak:.1f}\u00a0s."
 
 
 def _where(maps: Maps, layer: Layer, sign: int) -> str:
@@ -107,10 +118,8 @@ def _rows(tests: pd.DataFrame | None, kind: str, name: str, column: str | None) 
     """Return the regions where a test could be made, as ``z``, ``passed`` and ``delay``."""
     if tests is None:
         return pd.DataFrame()
-    ending, by = "delay" if kind == DELAY else "signed", tests.get("covariate", "")
-    own = tests[
-        (tests["contrast"] == name) & (pd.Series(by, tests.index).fillna("") == (column or ""))
-    ]
+    own = tests[(tests["contrast"] == name) & (tests["covariate"] == (column or ""))]
+    ending = "delay" if kind == DELAY else "signed"
     found = {"z": own[f"z{ending}"], "passed": own[f"active{ending}"] == 1, "delay": own["delay"]}
     return pd.DataFrame(found).dropna(subset="z")
 

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.quality import LIMITS
 from bids_hrf.reports.comparisons import comparisons
@@ -13,7 +15,7 @@ from bids_hrf.reports.maps_part import add_viewer, latencies, responses
 from bids_hrf.reports.methods_text import methods_text
 from bids_hrf.reports.participant import SHOWN_REGIONS
 from bids_hrf.reports.scales import Scale
-from bids_hrf.reports.section import Section, table_item
+from bids_hrf.reports.section import Section, table_item, texts
 from bids_hrf.reports.style import unit_of
 from bids_hrf.reports.trust import group_checks
 
@@ -95,10 +97,10 @@ def _subjects(section: Section, maps: Maps | None) -> None:
         f"{LIMITS['censored']:g}% censored or under {LIMITS['coverage']:g}% covered. Latency is "
         "the peak of the subject's curve above. Nobody is left out for a mark."
     )
-    marks = [text.split() for text in table["outlying"].fillna("")]
+    marks = [text.split() for text in texts(table["outlying"])]
     section.items.append(table_item(caption, table, _SCREENING, marks=marks) | {"open": True})
-    if maps and (counts := maps.fit.map("count")) is not None and counts.min() < len(table):
-        scale = Scale(LATENCY, 0, len(table), "Subjects")
-        rows = [maps.row("", counts, counts < len(table), scale)]
-        text = "The number of subjects with data, where some have none."
+    if maps and (counts := maps.fit.map("count")) is not None and np.ptp(counts) > 0:
+        scale = Scale(LATENCY, 0, float(counts.max()), "Subjects")
+        rows = [maps.row("", np.where(counts < counts.max(), counts, np.nan), scale)]
+        text = "The number of subjects with data, where it is lower than elsewhere."
         section.items.append({"kind": "maps", "text": text, "rows": rows, "scale": scale})

@@ -14,7 +14,7 @@ from bids_hrf.inference.clusters import Clusters, components
 from bids_hrf.reports.layers import ANY, DELAY, HEIGHT, KINDS, LATENCY, SIZE, Key, Layer, layers_of
 from bids_hrf.reports.pictures import SurfaceScene, VolumeScene, painted
 from bids_hrf.reports.scales import Scale
-from bids_hrf.reports.section import Section
+from bids_hrf.reports.section import Section, texts
 from bids_hrf.reports.view import View
 
 FAMILY_WISE = 0.05
@@ -55,7 +55,7 @@ class Maps:
         parts = [means, self.fit.table("differences")]
         table = pd.DataFrame([row for p in parts if p is not None for row in p.to_dict("records")])
         table = table.reindex(columns=[*dict.fromkeys([*means, *table])])
-        table["covariate"] = table["covariate"].fillna("")
+        table["covariate"] = texts(table["covariate"])
         table["passes"] = (table["active"] > 0) & (table["voxels"] >= self.speck)
         table["passes"] = table["pfwe"] < FAMILY_WISE if "pfwe" in table else table["passes"]
         return table.assign(index=self.index_of(table))
@@ -135,9 +135,8 @@ class Maps:
         self.linked.append(int(place))
         return int(self.numbers[place]), self.id_of(key)
 
-    def row(self, title: str, values: Array, shown: Array, scale: Scale) -> dict[str, Any]:
+    def row(self, title: str, values: Array, scale: Scale) -> dict[str, Any]:
         """Return one map's strips. A look through the brain finds its strongest place."""
-        values = np.where(self.without_specks(shown), values, np.nan)
         weight = np.abs(values)
         if (own := self.together) and scale.kind not in (ANY, SIZE, HEIGHT):
             weight = 0 * values + np.nan_to_num(own.values).clip(0)
@@ -150,7 +149,8 @@ class Maps:
         """Add a figure with a row for each of some maps of one kind."""
         if layers:
             scale = self.scales[layers[0].kind]
-            rows = [self.row(self.title(own), own.values, self.drawn(own), scale) for own in layers]
+            shown = (np.where(self.without_specks(self.drawn(o)), o.values, np.nan) for o in layers)
+            rows = [self.row(self.title(o), v, scale) for o, v in zip(layers, shown, strict=True)]
             self.section.items.append(
                 {"kind": "maps", "text": caption, "rows": rows, "scale": scale}
             )

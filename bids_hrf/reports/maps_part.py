@@ -54,14 +54,12 @@ def responses(maps: Maps, events: dict[str, int]) -> None:
     shown = mapped(maps, SIZE, plain=True)
     caption = f"Warm is a rise of the signal, and cool a fall. {rule_of(maps)}"
     if (hidden := len(maps.fit.conditions) - len(shown)) > 0:
-        caption += f" Of the conditions, {hidden} with less or nothing to show are not drawn."
+        caption += f" Conditions with less or nothing to show: {hidden}."
     maps.draw(caption, shown)
     if not shown:
         z, scale = maps.together.values, replace(maps.scales[ANY], high=5.0)
-        rows = [maps.row("all conditions", z, z > 2, scale)]
-        text = (
-            "No condition has enough to show. This is z above 2, uncorrected: expect 2% by chance."
-        )
+        rows = [maps.row("all conditions", np.where(z > THRESHOLD, z, np.nan), scale)]
+        text = "No condition has enough to show. This is z above 3.1, as 0.1% are by chance."
         section.items.append({"kind": "maps", "text": text, "rows": rows, "scale": scale})
     section.items.append(_counts(maps, events))
     cluster_table(
@@ -96,7 +94,11 @@ def cluster_table(maps: Maps, layers: list[Layer]) -> None:
     if maps.clusters is None or not layers:
         return
     found = [(own, rows) for own in layers if (rows := maps.clusters_of(own)) is not None]
-    parts = [rows.head(_LISTED).assign(map=maps.title(own)) for own, rows in found if len(rows)]
+    parts = [
+        rows.nlargest(_LISTED, "voxels").assign(map=maps.title(own))
+        for own, rows in found
+        if len(rows)
+    ]
     rule = f"Clusters of signed z beyond {THRESHOLD} that hold a coloured place"
     rule += f", of at least {maps.speck} {maps.word}" * (maps.speck > 1)
     if "pfwe" in maps.clusters:
@@ -113,7 +115,7 @@ def cluster_table(maps: Maps, layers: list[Layer]) -> None:
     columns |= {"test": "Test"} if (table["test"] == DELAY).any() else {}
     columns |= {"voxels": maps.word.capitalize(), "pfwe": "Family-wise p"}
     columns |= {"height": f"Height ({unit})", "ttp": "Time to peak (s)", "delay": "Delay (s)"}
-    more = f" At most {_LISTED} of each map; the TSV has all." * any(
+    more = f" The {_LISTED} largest of each map; the TSV has all." * any(
         len(r) > _LISTED for _, r in found
     )
     caption = f"{rule}. Values are the peak's, and so too large.{more} Click a row to see it."

@@ -16,7 +16,7 @@ from bids_hrf.reports.style import picture_uri
 from bids_hrf.reports.view import View
 
 _HEIGHT = 170  # pixels of a strip
-_WHITE = 200  # the brightest grey, below all colours
+_WHITE = 170  # the brightest grey, below all colours
 _SEEN_FROM = ("from the side", "from behind", "from above")
 
 
@@ -109,7 +109,7 @@ def _panel(side: Side) -> Panel:
 def painted(panels: Sequence[Panel], values: Array, scale: Scale) -> dict[str, Any]:
     """Return a strip's image, and each panel's label and width. NaN is not coloured."""
     zoom, parts = _HEIGHT / max(panel.size[1] for panel in panels), []
-    zoom, values = min(zoom, 2.2 * _HEIGHT / panels[0].size[0]), np.append(values, np.nan)
+    zoom, values = min(zoom, 1.35 * _HEIGHT / panels[0].size[0]), np.append(values, np.nan)
     height = max(round(zoom * max(panel.size[1] for panel in panels)), 1)
     for panel in panels:
         width, own = np.maximum(np.round(zoom * panel.size), 1).astype(int).tolist()

@@ -58,6 +58,8 @@ class Section:
         """Return a table of regions, or of a group's peaks. Automatic ones get their places."""
         table = self.fit.table(desc)
         table = self.fit.table(f"peak{desc.removeprefix('roi')}") if table is None else table
+        if table is not None and desc == "tests":
+            table["covariate"] = texts(table.get("covariate", [None] * len(table)))
         if table is None or not self._titles:
             return table
         return table.replace(dict.fromkeys({"roi", "earlier", "later"} & set(table), self._titles))
@@ -83,6 +85,11 @@ class Section:
             self.items.append(table_item(caption, table, columns))
 
 
+def texts(column: Iterable[object]) -> list[str]:
+    """Return a column of names with an empty text for each that is missing."""
+    return [cell if isinstance(cell, str) else "" for cell in column]
+
+
 def table_item(
     caption: str,
     table: pd.DataFrame,
@@ -94,7 +101,7 @@ def table_item(
 
     A row may have one of ``links`` to a place and a map in the viewer, and columns to mark.
     """
-    known = [name for name in columns if name in table and table[name].notna().any()]
+    known = [n for n in columns if n in table and (table[n].notna() & (table[n] != "")).any()]
     if len(table) > MAX_ROWS:
         caption += f" The first {MAX_ROWS} of {len(table):,} rows; the TSV has all."
     rows = table[known].head(MAX_ROWS).itertuples(index=False)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.reports.style import COLOURS, GREY, PERCENT, panels, short, styled
+from bids_hrf.trials.least_squares import gaussian
 
 _NAMED_ROWS = 30
 
@@ -86,9 +87,9 @@ def plot_trial_fits(series: pd.DataFrame, trials: pd.DataFrame, units: str = PER
     fitted = trials[trials["lag"].notna() & (trials["outlier"] != 1)]
     for index, trial in enumerate(fitted.itertuples()):
         since = np.linspace(0, trial.lag + 3 * trial.dispersion, 50)
-        bell = np.exp(-0.5 * ((since - trial.lag) / trial.dispersion) ** 2) / trial.dispersion
+        parameters = np.array([[trial.gain, trial.dispersion, trial.lag, trial.baseline]])
         label = None if index else "a trial's Gaussian, unless it is an outlier"
-        axes.plot(trial.onset + since, trial.baseline + trial.gain * bell, COLOURS[1], label=label)
+        axes.plot(trial.onset + since, gaussian(since, parameters)[0][0], COLOURS[1], label=label)
     at = axes.get_xaxis_transform()
     axes.plot(trials["onset"], 0.03 + 0 * trials["onset"], "k|", transform=at, label="onsets")
     figure.legend(loc="outside upper right", ncols=3)

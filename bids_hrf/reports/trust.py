@@ -55,6 +55,6 @@ def group_checks(fit: StoredFit) -> list[Check]:
     odd = table.dropna(subset="outlying")
     for subject, marks in odd[["participant_id", "outlying"]].head(_NAMED).to_numpy():
         reasons = ", ".join(_REASONS[mark] for mark in marks.split())
-        checks.append((True, f"{subject} stands out for {reasons}, and was kept."))
+        checks.append((True, f"{subject} stands out for {reasons}."))
     checks += [(True, f"{len(odd) - _NAMED} more subjects stand out.")] * (len(odd) > _NAMED)
     return checks + [(False, "No subject stands out.")] * (not len(odd))

@@ -98,7 +98,7 @@ def _brain(maps: Maps, budget: int) -> dict[str, Any]:
             "points": _packed(points.round(), "<i2") if known else None
         }
     view, greys = scene.view, scene.greys
-    while _size(packed := _packed(5 * np.round(40 * greys), "u1", steps=True)) > budget:
+    while _size(packed := _packed(4 * np.round(42 * greys), "u1", steps=True)) > budget:
         if greys.size < 10_000:
             break
         greys = greys[

@@ -10,6 +10,7 @@ from bids_hrf.arrays import Array
 
 MEASURES = ("gain", "dispersion", "lag", "baseline", "norm", "magnitude")
 DEPENDENCE = ("roi", "parameter", "term", "n_trials", "slope", "se", "p")
+_FAINT = 0.3  # of the strongest condition
 _MAX_LEVELS = 8
 
 
@@ -46,9 +47,14 @@ def regress_trials(trials: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame
 
     A column of numbers gives a slope, and one of a few words the difference of each from the
     first. Conditions have their own means, except when they are the column. ``p`` is uncorrected.
+    Where a region hardly responds to a condition, its lags and dispersions are noise, and left out.
     """
     kept, measures, rows = _kept(trials), _measures(trials), []
-    values = kept[measures].to_numpy(float)
+    values = kept[measures].to_numpy(float, copy=True)
+    if "magnitude" in kept:
+        size = kept.groupby(["roi", "trial_type"])["magnitude"].transform("mean").abs()
+        faint = size < _FAINT * size.groupby(kept["roi"]).transform("max")
+        values[np.ix_(faint, np.isin(measures, ("lag", "dispersion")))] = np.nan
     conditions = pd.factorize(kept["trial_type"])[0]
     regions = kept.groupby("roi", sort=False).indices
     for column in columns:

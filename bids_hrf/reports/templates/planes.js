@@ -9,7 +9,7 @@ function add(parent, tag, properties = {}) {
 // A canvas over (columns x rows) cells. pick(column, row) is called for a click or an arrow key.
 function addPlane(parent, label, [columns, rows], [width, height], pick) {
   const box = add(parent, "div", { className: "plane" });
-  box.style.cssText = `flex: ${width} 1 ${0.5 * width}px; max-width: ${width}px`;
+  box.style.cssText = `flex: ${width} 1 ${Math.min(0.8 * width, 160)}px; max-width: ${width}px`;
   const canvas = add(box, "canvas", { width: Math.round(1.5 * width), height: Math.round(1.5 * height), tabIndex: 0, ariaLabel: label });
   const plane = { box, caption: add(box, "span", { textContent: label }), at: null };
   const within = (value, count) => Math.max(0, Math.min(count - 1, Math.floor(value)));

@@ -19,6 +19,7 @@ lint: .venv/installed-dev
 generated: .venv/installed
 	$(BIN)/python -m bids_hrf.cli.describe json > boutiques/bids_hrf.json
 	$(BIN)/python -m bids_hrf.cli.describe md > docs/flags.md
+	$(BIN)/python -m bids_hrf.cli.describe reference > docs/reference.md
 
 public: .venv/installed
 	$(BIN)/python -m tests.public

@@ -1,10 +1,14 @@
 import os
+import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bids_hrf import simulate
+from bids_hrf.cli.demo import main as run_demo
 from bids_hrf.cli.main import main
 from tests.datasets import Dataset
 
@@ -29,6 +33,22 @@ def real_data():
     if "BIDS_HRF_TEST_DATA" not in os.environ:
         pytest.skip("BIDS_HRF_TEST_DATA is not set")
     return Path(os.environ["BIDS_HRF_TEST_DATA"]).absolute()
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """A folder with ``demo/data`` and ``demo/out``, as the manual assumes, and ``printed.txt``.
+
+    The demo is coarser and has half the subjects, so it has less noise and a longer delay.
+    """
+    folder, small = tmp_path_factory.mktemp("manual"), {"voxel_size": 10, "noise_sd": 0.4}
+    with pytest.MonkeyPatch.context() as patch, (folder / "printed.txt").open("w") as printed:
+        patch.setattr(simulate, "simulate_study", partial(simulate.simulate_study, **small))
+        patch.setattr(simulate, "GROUP_DELAY", 2.0)
+        patch.setattr(sys, "stdout", printed)
+        patch.setattr(sys, "stderr", printed)
+        assert run_demo([str(folder / "demo"), "--subjects", "6"]) == 0
+    return folder
 
 
 @pytest.fixture

@@ -18,7 +18,6 @@ from benchmarks.truth import random_events
 from bids_hrf import __version__, limits, load_results
 from bids_hrf.cli import describe
 from bids_hrf.cli.runner import read_plugin
-from bids_hrf.simulate import simulate_study
 from tests.datasets import image, table
 
 REPO, BIN = Path(__file__).parents[1], Path(sys.executable).parent
@@ -93,6 +92,7 @@ def test_generated_files_and_stated_facts_are_current():
         "make generated"
     )
     assert (REPO / "docs/flags.md").read_text("utf-8") == describe.manual_page(), "make generated"
+    assert (REPO / "docs/reference.md").read_text("utf-8") == describe.reference_page()
     assert all(
         __version__ in (REPO / name).read_text("utf-8") for name in ("Dockerfile", "CITATION.cff")
     )
@@ -100,16 +100,6 @@ def test_generated_files_and_stated_facts_are_current():
     stated = {name: value for name, value in vars(limits).items() if name.startswith("MAX_")}
     stated["MAX_TABLE_BYTES"] //= 2**20
     assert [name for name, value in stated.items() if f"| {value:,} " not in page] == []
-
-
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    """A folder with a small ``demo/data`` and ``demo/out``, as the manual assumes."""
-    folder = tmp_path_factory.mktemp("manual")
-    simulate_study(folder / "demo/data", 3, voxel_size=10)
-    for level in ("participant", "group"):
-        run("bids_hrf", "demo/data", "demo/out", level, "--no-report", cwd=folder)
-    return folder
 
 
 @pytest.mark.xdist_group("demo")

@@ -10,21 +10,16 @@ from bids_hrf import load_results, plotting
 from bids_hrf.reports.view import View
 
 demo, target = map(Path, sys.argv[1:])
-(fit,) = load_results(demo / "out", sub="01")
+(fit,) = load_results(demo / "out", group=True, task="demo")
 view = View(fit.layout)
 greys = view.background(fit.map("mean"), next(demo.glob("data/derivatives/*/sub-01/anat/*.nii.gz")))
 latency = np.where(fit.stat("active", "tone") > 0, fit.stat("ttp", "tone"), np.nan)
-regions = fit.table("regions").set_index("name")
-titles = {
-    "auditory": (regions.y.between(-40, 0)),
-    "frontal": regions.y > 5,
-    "precuneus": regions.y.between(-70, -41) & (regions.z > 20),
-}
-names = {regions.index[inside][0]: title for title, inside in titles.items()}
-curves = fit.table("rois").query("roi in @names").replace({"roi": names})
+shapes = fit.table("peakshapes").query("trial_type == 'tone' and z > 4").sort_values("ttp")
+names = list(shapes["roi"].iloc[[0, len(shapes) // 2 + 1, -1]])
+curves = fit.table("peakgroups").query("contrast == 'tone' and roi in @names")
 figures = (
     plotting.plot_map(view, latency, "Time to peak (s)", background=greys, limits=(3, 8)),
-    plotting.plot_region_curves(curves),
+    plotting.plot_group_curves(curves),
 )
 parts = []
 for figure in figures:

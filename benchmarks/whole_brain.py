@@ -19,9 +19,9 @@ def app(scratch, *flags, report=False, **size):
 def peers(scratch):
     ours = app(scratch)
     peer = [sys.executable, "-m", "benchmarks.peers"]
-    commands = {name: [*peer, name, ours[3], scratch / "out"] for name in ("nilearn", "floor")}
+    commands = {name: [*peer, name, ours[3], scratch / "out"] for name in ("fir", "floor")}
     found = medians(commands | {"bids_hrf": ours}, scratch / "out")
-    seconds, memory = found["nilearn"]
+    seconds, memory = found["fir"]
     table(
         ["process", "seconds", "peak GB", "speed / nilearn's", "memory / nilearn's"],
         [[name, *row, seconds / row[0], row[1] / memory] for name, row in found.items()],

@@ -79,7 +79,7 @@ def floor(root, out):
                 copy.write(volume.data)
 
     with ThreadPoolExecutor(2) as threads:
-        volume = list(threads.map(read, images))[0]
+        volume = [*threads.map(read, images)].pop()
         list(threads.map(write, ("a.gz", "b.gz")))
 
 

@@ -11,6 +11,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.dataset.copies import find_copies
 from bids_hrf.dataset.entities import entities_of
 from bids_hrf.dataset.masks import analysis_mask, lacking_notes
+from bids_hrf.dataset.memory import runs_at_once
 from bids_hrf.dataset.reading import ReadRun, read_run
 from bids_hrf.dataset.runs import Run, weighted_events
 from bids_hrf.dataset.voxels import blocks
@@ -22,6 +23,7 @@ from bids_hrf.formats.places import Places
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
 from bids_hrf.settings import InputSettings
+from bids_hrf.threads import map_threads
 
 PERCENT, ORIGINAL = "percent signal change", "arbitrary"
 _INDEX = "runs.npz"
@@ -92,12 +94,19 @@ def load_runs(
     folder.mkdir(parents=True, exist_ok=True)
     masks = [run.files.mask for run in runs]
     mask, source, notes = analysis_mask([run.image for run in runs], masks, settings.mask)
-    places, read, dropped = np.flatnonzero(mask), [], list(lost)
-    for index, run in enumerate(runs):
+    places = np.flatnonzero(mask)
+    at_once = min(threads, len(runs), runs_at_once(runs, len(places)))
+
+    def attempt(index: int) -> ReadRun | str:
+        file = folder / f"run{index + 1}.npy"
         try:
-            read.append(read_run(run, places, settings, folder / f"run{index + 1}.npy", threads))
+            return read_run(runs[index], places, settings, file, threads // at_once)
         except InputError as error:
-            dropped.append(str(error))
+            return str(error)
+
+    outcomes = map_threads(attempt, range(len(runs)), at_once)
+    read = [item for item in outcomes if isinstance(item, ReadRun)]
+    dropped = [*lost, *(item for item in outcomes if isinstance(item, str))]
     read = _in_one_unit(read, dropped)
     if dropped and not (keep_going and read):
         raise InputError("\n".join(dropped))

@@ -8,22 +8,30 @@ from bids_hrf.arrays import Array
 from bids_hrf.dataset.runs import Run
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.settings import ModelSettings
-from bids_hrf.solver.problem import KEPT_VALUES
+from bids_hrf.solver.problem import KEPT_BYTES
 from bids_hrf.threads import visible_cores
 from bids_hrf.trials.magnitudes import ALONE_BYTES, MAX_TRIALS, magnitude_bytes
 from bids_hrf.trials.regions import MAX_REGIONS, REGION_VOXELS
 from bids_hrf.trials.windows import MIN_GAP
 
 _THREADS = 8  # the most that a fit takes unasked
+_READING_BYTES = 620 * 2**20
 _TABLE_COLUMNS = 20
 BASE_GB = 0.35  # the interpreter, the libraries and the blocks in work
 
 
+def runs_at_once(runs: Sequence[Run], n_voxels: int) -> int:
+    """Return how many runs may be read side by side. Inflating one cannot be shared out."""
+    each = 4 * max(run.image.n_scans for run in runs) * n_voxels
+    return int(np.clip(_READING_BYTES // each, 1, _THREADS if runs[0].image.grid.is_volume else 1))
+
+
 def load_bytes(runs: Sequence[Run], n_voxels: int) -> int:
-    """Runs are read one by one; a surface is read at once."""
+    """A few runs are read at a time; a surface is read at once."""
     grid = runs[0].image.grid
     whole = 0 if grid.is_volume else grid.size
-    return 4 * max(run.image.n_scans for run in runs) * (n_voxels + 2 * whole)
+    scans = sum(sorted(run.image.n_scans for run in runs)[-runs_at_once(runs, n_voxels) :])
+    return 4 * scans * (n_voxels + 2 * whole)
 
 
 def fit_bytes(
@@ -33,7 +41,7 @@ def fit_bytes(
     scans, unknowns = [run.image.n_scans for run in runs], n_conditions * len(grid.lags)
     results = 4 * n_voxels * (unknowns * (4 if model.cross_validate else 2) + 40 * n_conditions)
     matrices = 8 * unknowns * (12 * sum(scans) + 24 * min(unknowns, sum(scans)))
-    scores = 8 * min(n_voxels * unknowns, KEPT_VALUES)
+    scores = min(8 * n_voxels * unknowns, KEPT_BYTES)
     return scores + results + matrices + 4 * n_voxels * max(scans)
 
 

@@ -15,6 +15,8 @@ from bids_hrf.notes import Note
 from bids_hrf.settings import InputSettings
 from bids_hrf.threads import map_threads, prefetched
 
+_TOGETHER = 32  # scans
+
 
 @dataclass(frozen=True)
 class ReadRun:
@@ -61,14 +63,21 @@ def read_run(run: Run, places: Array, settings: InputSettings, file: Path, threa
 
 
 def _masked(run: Run, places: Array, fwhm: float | None, threads: int) -> Array:
-    """Return (voxels x scans), so that each voxel's series is contiguous."""
+    """Return (voxels x scans), so that each voxel's series is contiguous.
+
+    Scans wait until there are enough to fill whole lines of the cache.
+    """
     values, first = np.empty((len(places), run.image.n_scans), np.float32), 0
-    for chunk in prefetched(run.image.chunks()) if threads > 1 else run.image.chunks():
-        chunk = _smoothed(chunk, run.image.grid, fwhm) if fwhm else chunk
-        scans = slice(first, first := first + len(chunk))
-        with np.errstate(over="ignore"):
-            for rows in blocks(len(places)):
-                values[rows, scans] = chunk.take(places[rows], axis=1).T
+    waiting = np.empty((min(_TOGETHER, run.image.n_scans), len(places)), np.float32)
+    chunks = run.image.chunks()
+    for chunk in prefetched(chunks) if threads > 1 else chunks:
+        for volume in _smoothed(chunk, run.image.grid, fwhm) if fwhm else chunk:
+            with np.errstate(over="ignore"):
+                waiting[first % len(waiting)] = volume.take(places, mode="clip")
+            if (first := first + 1) % len(waiting) == 0 or first == run.image.n_scans:
+                count = (first - 1) % len(waiting) + 1
+                for rows in blocks(len(places)):
+                    values[rows, first - count : first] = waiting[:count, rows].T
     return values
 
 

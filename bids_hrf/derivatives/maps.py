@@ -14,6 +14,8 @@ from bids_hrf.model.contrasts import OMNIBUS, parse_contrasts
 from bids_hrf.settings import ModelSettings
 from bids_hrf.threads import map_threads
 
+CURVE_BITS = 16
+
 
 def write_json(content: Any, path: Path) -> Path:
     """Write JSON that any reader can take: no NaN."""
@@ -103,7 +105,7 @@ class MapWriter:
 
         def save(image: tuple[Array, str, Array | None, float]) -> Path:
             values, name, lags, fill = image
-            return self.layout.save(values, self.folder / name, lags, fill)
+            return self.layout.save(values, self.folder / name, lags, fill, CURVE_BITS)
 
         files = map_threads(save, self._images, threads) + self._files
         self._images, self._files = [], []

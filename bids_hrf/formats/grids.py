@@ -3,6 +3,7 @@
 A grid numbers its places as they are stored, so the rest of the code sees only flat arrays.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -183,8 +184,13 @@ class Layout:
         full[..., self.places] = values
         return full
 
-    def save(self, values: Array, stem: Path, lags: Array | None = None, fill: float = 0) -> Path:
-        """Write (places) or (maps x places) in the grid's format, and return the file."""
+    def save(
+        self, values: Array, stem: Path, lags: Array | None = None, fill: float = 0, bits: int = 24
+    ) -> Path:
+        """Write (places) or (maps x places) in the grid's format, and return the file.
+
+        A volume's series keeps so many significant ``bits``.
+        """
         path = stem.with_name(
             stem.name + self.grid.extension("dscalar" if lags is None else "dtseries")
         )
@@ -193,9 +199,25 @@ class Layout:
             self.grid.image(self.spread(values, fill), lags).to_filename(path)
             return path
         empty = np.broadcast_to(values.dtype.type(0), (*values.shape[:-1], self.grid.size))
-        maps = (self.spread(row, fill) for row in _rows(np.atleast_2d(values)))
-        nifti_stream.write(path, self.grid.image(empty, lags).header, maps)
+        volume, rows = np.full(self.grid.size, fill, values.dtype), _rows(np.atleast_2d(values))
+
+        def volumes() -> Iterator[Array]:
+            for row in rows if lags is None else _rounded(rows, bits):
+                volume[self.places] = row
+                yield volume
+
+        nifti_stream.write(path, self.grid.image(empty, lags).header, volumes())
         return path
+
+
+def _rounded(rows: Array, bits: int) -> Iterator[Array]:
+    """Round float32 in place to so many significant bits, which leaves zeros that deflate well."""
+    unused = 24 - bits
+    for row in rows:
+        whole = row.view(np.uint32)
+        whole += np.isfinite(row) * np.uint32(1 << unused >> 1)
+        whole &= np.uint32(2**32 - (1 << unused))
+        yield row
 
 
 def _rows(values: Array) -> Array:

@@ -21,7 +21,7 @@ def _opened(proxy: Any) -> Any:
 
 
 def read(
-    path: Path, proxy: Any, n_voxels: int, limit: int | None = None, chunk_bytes: int = 2**25
+    path: Path, proxy: Any, n_voxels: int, limit: int | None = None, chunk_bytes: int = 2**23
 ) -> Iterator[Array]:
     """Yield scaled values (volumes x voxels), given nibabel's ``dataobj`` for the file."""
     total = int(np.prod(proxy.shape[3:]))

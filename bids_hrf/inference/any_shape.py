@@ -97,14 +97,17 @@ def any_shape_test(
             strength, vectors = np.linalg.eigh(signal @ signal.T)
             weights = np.maximum(strength, 0) / (np.maximum(strength, 0) + WEIGHT * strength[-1])
             tests[index] = (directions @ vectors * np.sqrt(weights), RatioTail(weights, fit.dof))
+    together = np.hstack([np.empty((len(fit.values), 0)), *(own for own, _ in tests.values())])
+    starts = np.cumsum([0, *(own.shape[1] for own, _ in tests.values())])[:-1]
     summarise, factor = summariser(system, information)
 
     def test(block: Block) -> BlockValues:
-        fitted = block.coords @ fit.basis
+        fitted = block.times(fit.basis)
         noise = penalised_residual(block.total, row_power(fitted)) / max(fit.dof, 1)
         z = np.full((len(noise), len(spaces)), np.nan)
-        for index, (projection, tail) in tests.items():
-            z[:, index] = tail.z(row_power(fitted @ projection) / noise)
+        along = fitted @ block.like(together)
+        for start, (index, (own, tail)) in zip(starts, tests.items(), strict=True):
+            z[:, index] = tail.z(row_power(along[:, start : start + own.shape[1]]) / noise)
         return {"z": z, "summary": summarise(block), "noise": noise * factor}
 
     return test

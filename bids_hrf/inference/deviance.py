@@ -90,8 +90,10 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
         fit = model.fit(block)
         # In units of the noise, so that single precision holds any data.
         sd = np.sqrt(fit.scale)[:, None]
-        difference = (fit.shrunk @ spectrum.vectors.T - rough.ravel()) / sd
-        difference = difference.astype(np.float32).reshape(-1, *null.shape).transpose(1, 0, 2)
+        difference = fit.shrunk @ block.like(spectrum.vectors.T)
+        difference -= block.like(rough.ravel())
+        difference /= block.like(sd)
+        difference = np.asarray(difference, np.float32).reshape(-1, *null.shape).transpose(1, 0, 2)
         forms = np.empty((len(fit.weight), len(null) + 1))
         # A condition's precision is nearly linear in the weight: interpolate between levels.
         levels = np.floor(np.log(fit.weight) / _LOG_STEP).astype(int)
@@ -101,7 +103,7 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
             part = difference[:, rows]
             low, high = _forms(part, precision(level)), _forms(part, precision(level + 1))
             forms[rows, :-1] = (low + share[rows] * (high - low)) * sd[rows] ** 2
-        forms[:, -1] = fit.explained + null_fit @ null_fit - 2 * block.coords @ null_fit
+        forms[:, -1] = fit.explained + null_fit @ null_fit - 2 * block.times(null_fit)
         forms[:, -1] += fit.weight * (rough**2).sum()
         return _with_tail(forms, fit.scale, design, model.dof)
 

@@ -16,7 +16,7 @@ from bids_hrf.inference.tails import log_f_tail, z_of_t
 from bids_hrf.model.design import MIN_DOF
 from bids_hrf.model.priors import broad_covariance
 from bids_hrf.solver.problem import Block, System
-from bids_hrf.solver.spectrum import penalised_residual
+from bids_hrf.solver.spectrum import log_share_left, penalised_residual
 
 FURTHER_MODES = 6
 _SIZES = np.r_[0, np.geomspace(0.3, 3e7, 21)]  # τ, times the largest eigenvalue
@@ -78,26 +78,28 @@ class KnownShapeTest:
 
     def __call__(self, block: Block) -> Found:
         """Test a block. After the conditions comes the F test of all together, without a sign."""
-        fitted, scores = block.coords @ self.basis, block.coords @ self.projection
+        fitted, scores = block.times(self.basis), block.times(self.projection)
         explained = row_power(fitted)
-        residual = penalised_residual(
-            block.total[:, None], explained[:, None] + scores**2 @ self.gains.T
-        )
-        size = (self.offsets - 0.5 * self.dof * np.log(residual)).argmax(axis=1)
+        gains = block.like(self.gains)
+        misfit = scores**2 @ gains.T
+        logs = log_share_left(block.total - explained, misfit)
+        size = (block.like(self.offsets) - 0.5 * self.dof * logs).argmax(axis=1)
         dof, rank = max(self.dof, 1), max(len(self.weights), 1)
-        noise = residual[np.arange(len(size)), size] / dof
+        noise = (
+            penalised_residual(block.total, explained + misfit[np.arange(len(size)), size]) / dof
+        )
         # REML cannot see a misfit that looks like another response, as an undershoot may.
         size = np.maximum(
             size, np.searchsorted(_SIZES[:-1], self.hidden * (explained / noise - rank - _CLEAR))
         )
         if self.dof < MIN_DOF:
             noise *= np.nan
-        effect = fitted @ self.weights - (scores * self.gains[size]) @ self.mixing
+        effect = fitted @ self.weights - (scores * gains[size]) @ block.like(self.mixing)
         variance = np.where(self.testable, self.variances, np.nan)[size] * noise[:, None]
         z, at = z_of_t(effect / np.sqrt(variance), dof), self.n_conditions
         together = log_f_tail(explained / rank / noise, rank, dof)
         logs = special.log_ndtr(-np.abs(z)) + np.log(2)
-        fit = -0.5 * self.dof * np.log(residual[:, 0])
+        fit = -0.5 * self.dof * np.log(penalised_residual(block.total, explained))
         return Found(np.insert(z, at, np.nan, axis=1), np.insert(logs, at, together, axis=1), fit)
 
 

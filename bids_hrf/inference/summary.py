@@ -148,4 +148,4 @@ def summariser(system: System, typical: Information) -> tuple[Callable[[Block], 
     weights = np.linalg.solve(gram + np.diag(typical.ridge), regressors.T).T
     usual, own = ((np.diag(each) / typical.ridge).sum() for each in (typical.gram, gram))
     shape = (-1, len(typical.conditions), len(typical.variances))
-    return lambda block: (block.coords @ weights).reshape(shape), usual / own if own else 1.0
+    return lambda block: block.times(weights).reshape(shape), usual / own if own else 1.0

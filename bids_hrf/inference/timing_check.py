@@ -50,7 +50,8 @@ def odd_timing(problem: Problem, omnibus_z: Array) -> int | None:
         regressors = system.root.reshape(len(system.root), -1, len(shapes)) @ shapes
         bases, values, _ = np.linalg.svd(regressors.transpose(2, 0, 1), full_matrices=False)
         bases *= (values > 1e-6 * values.max())[:, None]
-        shares.append(np.array([row_power(block.coords @ basis) for basis in bases]) / block.total)
+        along = block.times(np.hstack(list(bases))).reshape(len(block.total), len(bases), -1)
+        shares.append(row_power(along).T / block.total)
         order.append(block.voxels)
         signs.append(regressors.sum(axis=1).T @ block.coords.T)
     share, sign = np.minimum(np.hstack(shares), 1 - 1e-9), np.hstack(signs)

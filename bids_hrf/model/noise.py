@@ -36,10 +36,9 @@ class NoiseModel:
         """
         if self.autocorrelation == 0:
             return series
-        white = np.empty(series.shape)
-        for start, (inputs, carry) in zip(
-            range(0, series.shape[1], _CHUNK), _chunk_filters(self, series.shape[1]), strict=True
-        ):
+        white = np.empty(series.shape, np.result_type(series, np.float32))
+        filters = _chunk_filters(self, series.shape[1], white.dtype.char)
+        for start, (inputs, carry) in zip(range(0, series.shape[1], _CHUNK), filters, strict=True):
             chunk = white[:, start : start + _CHUNK]
             np.matmul(series[:, max(start - 1, 0) : start + _CHUNK], inputs, out=chunk)
             if start and self.decay != self.autocorrelation:
@@ -62,7 +61,7 @@ def _cholesky(model: NoiseModel, n_scans: int) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=64)
-def _chunk_filters(model: NoiseModel, n_scans: int) -> list[tuple[Array, Array]]:
+def _chunk_filters(model: NoiseModel, n_scans: int, kind: str) -> list[tuple[Array, Array]]:
     """Return each chunk's weights for its inputs (and the one before) and for the last output."""
     diagonal, below = _cholesky(model, n_scans)
     filters = []
@@ -71,7 +70,9 @@ def _chunk_filters(model: NoiseModel, n_scans: int) -> list[tuple[Array, Array]]
         size = len(diagonal[rows])
         inverse = np.linalg.inv(np.diag(diagonal[rows]) + np.diag(below[rows][1:], -1))
         inputs = inverse @ (np.eye(size, size + 1, 1) - model.decay * np.eye(size, size + 1))
-        filters.append((inputs[:, 0 if start else 1 :].T.copy(), -below[start] * inverse[:, 0]))
+        both = inputs[:, 0 if start else 1 :].T, -below[start] * inverse[:, 0]
+        inputs, carry = (np.where(np.abs(own) < 1e-20, 0, own).astype(kind, "C") for own in both)
+        filters.append((inputs, carry))
     return filters
 
 
@@ -112,5 +113,6 @@ class NoiseFit:
         """Turn one run's (series x scans) into values whose noise is white."""
         white = self.models[label].whiten(series)
         if run in self.excess:
-            return cosine_transform(white) / (self.excess[run] * self.run_scales[run])
-        return white if self.run_scales[run] == 1 else white / self.run_scales[run]
+            white = cosine_transform(white)
+            return white / (self.excess[run] * self.run_scales[run]).astype(white.dtype)
+        return white if self.run_scales[run] == 1 else white / float(self.run_scales[run])

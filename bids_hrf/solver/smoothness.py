@@ -43,7 +43,10 @@ class EpsMap:
 
     def log_density(self, block: Block, epsilon: Array) -> Array:
         """Return log p(ε|y) up to a constant (voxels x ε)."""
-        explained = self.spectrum.scores(block.coords) ** 2 @ self.spectrum.gains(epsilon**2).T
+        explained = (
+            self.spectrum.scores(block.coords.astype(float)) ** 2
+            @ self.spectrum.gains(epsilon**2).T
+        )
         residual = penalised_residual(block.total[:, None], explained)
         return self._log_prior(epsilon**2) - 0.5 * self.dof * np.log(residual)
 
@@ -51,7 +54,7 @@ class EpsMap:
         """Find each voxel's ε, and solve at it."""
         scores = self.spectrum.scores(block.coords)
         weight = self._search(scores**2, block.total)
-        shrunk = scores * self.spectrum.gains(weight)
+        shrunk = scores * self.spectrum.gains(block.like(weight))
         explained = np.einsum("vk,vk->v", shrunk, scores)
         scale = penalised_residual(block.total, explained) / self.dof
         return SmoothFit(weight, shrunk, explained, scale)

@@ -17,6 +17,7 @@ SMALLEST_WEIGHT = 1e-12  # relative to the largest eigenvalue, as are the two be
 LARGEST_WEIGHT = 1e5
 _NEGLIGIBLE = 1e-14
 _LOG_STEP = 0.4
+_QUARTIC = np.linalg.inv(np.vander(np.arange(-2, 3), 5, True))
 
 
 class Spectrum:
@@ -70,9 +71,14 @@ class Spectrum:
         return (matrix @ rows.reshape(shape)).reshape(rows.shape)
 
     @cached_property
+    def amounts(self) -> Array:
+        """How much of each column of ``lag_root`` a score adds (scores x conditions * modes)."""
+        return self._mixed(self.vectors.T, self.condition_root)
+
+    @cached_property
     def modes(self) -> Array:
         """The curves that the scores weigh (scores x unknowns)."""
-        return self._each(self._mixed(self.vectors.T, self.condition_root), self.lag_root.mT)
+        return self._each(self.amounts, self.lag_root.mT)
 
     @cached_property
     def readout(self) -> Array:
@@ -95,11 +101,11 @@ class Spectrum:
 
     def scores(self, coords: Array) -> Array:
         """Return z (voxels x eigenvalues)."""
-        return coords @ self.projection
+        return coords @ self.projection.astype(coords.dtype, copy=False)
 
     def gains(self, weights: Array) -> Array:
-        """Return ``1 / (λ + w)`` (weights x eigenvalues)."""
-        return 1 / (self.values + weights[:, None])
+        """Return ``1 / (λ + w)`` (weights x eigenvalues), in the precision of the weights."""
+        return 1 / (self.values.astype(weights.dtype, copy=False) + weights[:, None])
 
     def variance(self, weights: Array) -> Array:
         """Return the posterior variance of each readout, in units of σ² (weights x readouts)."""
@@ -113,6 +119,17 @@ class Spectrum:
 def penalised_residual(total: Array, explained: Array) -> Array:
     """Return ``|y - X h|² + w hᵗC⁻¹h`` at its minimum, kept above the rounding error."""
     return np.maximum(total - explained, 1e-13 * total)
+
+
+def log_share_left(total: Array, explained: Array) -> Array:
+    """Return ``log(1 - explained / total)`` for (voxels) and (voxels x ...).
+
+    Unlike the log of the residual, this keeps its digits in single precision.
+    """
+    scale = (-1 / np.maximum(total, 1e-300)).astype(explained.dtype)
+    shares = (explained.T * scale).T
+    least = max(1e-13, float(np.finfo(shares.dtype).eps))
+    return np.log1p(np.maximum(shares, least - 1, out=shares), out=shares)
 
 
 def weight_search(
@@ -132,11 +149,12 @@ def weight_search(
         enough = dof - gains @ spectrum.values >= 1
         weights, gains = weights[enough], gains[enough]
     offsets = log_prior(weights)
+    offsets -= offsets.max()
 
     def search(squares: Array, total: Array) -> Array:
-        density = np.log(penalised_residual(total[:, None], squares @ gains.T))
+        density = log_share_left(total, squares @ gains.T.astype(squares.dtype))
         density *= -0.5 * count
-        density += offsets
+        density += offsets.astype(squares.dtype)
         if saturated:
             falling = np.logical_and.accumulate(np.diff(density) < 0, axis=1)
             falling &= ~falling[:, -1:]
@@ -152,9 +170,7 @@ def _refined_peak(values: Array, best: Array) -> Array:
     """Return the position of each row's peak, from the quartic through five points around it."""
     centre = np.clip(best, 2, values.shape[1] - 3)
     around = np.take_along_axis(values, centre[:, None] + np.arange(-2, 3), axis=1)
-    _, linear, square, cubic, quartic = (
-        np.linalg.inv(np.vander(np.arange(-2, 3), 5, True)) @ around.T
-    )
+    _, linear, square, cubic, quartic = _QUARTIC @ around.T
     x = np.zeros(len(values))
     for _ in range(3):
         slope = linear + x * (2 * square + x * (3 * cubic + 4 * x * quartic))

@@ -18,7 +18,7 @@ from bids_hrf.model.learned_prior import Component
 from bids_hrf.model.priors import broad_modes
 from bids_hrf.solver.posterior import Posterior
 from bids_hrf.solver.problem import Block, System
-from bids_hrf.solver.spectrum import Spectrum, penalised_residual
+from bids_hrf.solver.spectrum import Spectrum, log_share_left
 
 # log τ, relative to the size at which the best-measured shape is as strong as the noise. The
 # sparse end serves data that are almost free of noise, and the first few serve silent voxels.
@@ -55,11 +55,14 @@ class Mixture:
         is returned as its log, is proportional to ``Π (1 + λ / w)^-½ · S^(-dof / 2)``.
         """
         scores = [spectrum.scores(block.coords) for spectrum in self.spectra]
-        explained = np.stack(
-            [part**2 @ gains.T for part, gains in zip(scores, self.gains, strict=True)], axis=1
-        )
-        residual = penalised_residual(block.total[:, None, None], explained)
-        return scores, self._offsets - 0.5 * self.dof * np.log(residual), residual
+        explained = np.empty((len(block.total), *self._offsets.shape), block.coords.dtype)
+        for index, (part, gains) in enumerate(zip(scores, self.gains, strict=True)):
+            np.matmul(part * part, block.like(gains.T), out=explained[:, index])
+        logs = log_share_left(block.total, explained)
+        residual = np.exp(logs) * block.like(block.total)[:, None, None]
+        logs *= -0.5 * self.dof
+        logs += block.like(self._offsets)
+        return scores, logs, residual
 
 
 def posterior_of(density: Array) -> Array:
@@ -89,11 +92,33 @@ def _lag_root(covariance: Array, basis: Array | None) -> Array:
     return root[:, variances > 1e-14 * variances[0]]
 
 
-class MixtureSolver:
-    """Posterior mean and variance under a mixture.
+class _Readout:
+    """One component's ``E[h | k, τ] = (gains_τ · scores) @ amounts``, read out at each lag.
 
-    The likelihood needs double precision; the sums that follow are in single, which is faster.
+    Scores and amounts are rescaled so that any data and any τ stay within single's range.
     """
+
+    def __init__(self, spectrum: Spectrum, gains: Array) -> None:
+        root, self.n_conditions = np.sqrt(spectrum.values), spectrum.n_conditions
+        self.scales, self.gains = 1 / root, _single(gains * spectrum.values)
+        self._amounts = _single(spectrum.amounts / root[:, None])
+        self._lags = _single(spectrum.grid.readout(spectrum.lag_root.mT))
+
+    def __call__(self, weighted: Array) -> Array:
+        """Turn (voxels x eigenvalues) into (voxels x conditions * readouts)."""
+        amounts = (weighted @ self._amounts).reshape(len(weighted), self.n_conditions, -1)
+        if self._lags.ndim == 3:
+            return (amounts.swapaxes(0, 1) @ self._lags).swapaxes(0, 1).reshape(len(weighted), -1)
+        return (amounts.reshape(-1, len(self._lags)) @ self._lags).reshape(len(weighted), -1)
+
+
+def _single(values: Array) -> Array:
+    """Round to single precision, without the tiny values whose products would be slow."""
+    return np.where(np.abs(values) < 1e-17 * np.abs(values).max(initial=0), 0, values).astype("f4")
+
+
+class MixtureSolver:
+    """Posterior mean and variance under a mixture. The sums are in single precision."""
 
     def __init__(
         self, system: System, components: Sequence[Component], shares: Array | None = None
@@ -103,101 +128,69 @@ class MixtureSolver:
         self._log_shares = None if shares is None else np.log(shares)
         spectra, weights = self.mixture.spectra, self.mixture.weights
         self._variances = np.vstack([item.variance(weights) for item in spectra], dtype=np.float32)
-        # Scores and modes are rescaled so that any data and any τ stay within single's range.
-        self._roots = [np.sqrt(item.values) for item in spectra]
-        self._parts = [
-            (
-                (gains * item.values).astype(np.float32),
-                (item.readout / root[:, None]).astype(np.float32),
-            )
-            for item, gains, root in zip(spectra, self.mixture.gains, self._roots, strict=True)
-        ]
+        self._parts = list(map(_Readout, spectra, self.mixture.gains))
 
     def __call__(self, block: Block) -> Posterior:
         """Return the moments of the readouts h (voxels x conditions * readouts).
 
-        With p the posterior of component k and size τ::
+        The curve is ``m = Σ q(k, τ) E[h | k, τ]``, with q the posterior of component k and size τ
+        under the learned shares. With p that under the flat prior, its error is::
 
-            E[h]   = Σ p(k, τ) E[h | k, τ]
-            var[h] = Σ p(k, τ) var[h | k, τ]  +  Σ p(k) var_τ[E[h | k, τ]]  +  var_k[E[h | k]]
+            Σ p(k, τ) var[h | k, τ]  +  Σ p(k) var_τ[E[h | k, τ]]  +  Σ p(k) (E[h | k] - m)²
 
         The sums run in units of each voxel's noise sd.
         """
         mixture, grid, size = self.mixture, self.design.grid, len(block.total)
         scores, likelihood, residual = mixture.weigh(block)
-        posterior = posterior_of(likelihood + mixture.flat)
-        posterior *= (posterior > 1e-8) & (posterior.sum(axis=2, keepdims=True) >= _UNLIKELY)
-        posterior /= posterior.sum(axis=(1, 2), keepdims=True)
-        noise = (posterior * residual).reshape(size, -1) / (mixture.dof - 2)  # p(k, τ) E[σ² | k, τ]
-        sd = np.sqrt(noise.sum(axis=1, keepdims=True))
-        total = _RunningMoments((noise / sd**2).astype(np.float32) @ self._variances)
-        for index, own in enumerate(scores):
-            share = posterior[:, index].sum(axis=1, keepdims=True).astype(np.float32)
-            rows = np.flatnonzero(share) if np.count_nonzero(share) < 0.7 * size else slice(None)
-            share, part = share[rows], (own[rows] / sd[rows]).astype(np.float32)
-            total.add(rows, share, *self._over_sizes(index, part, posterior[rows, index], share))
-        mean = total.mean
+        flat = learned = _likely(likelihood + block.like(mixture.flat), _UNLIKELY)
         if self._log_shares is not None:
-            posterior = posterior_of(likelihood + self._log_shares)
-            mean = self._mean(scores, posterior.astype(np.float32), sd)
-            total.variance += np.square(total.mean - mean)
+            learned = _likely(likelihood + block.like(self._log_shares), 0)
+        noise = (flat * residual).reshape(size, -1) / (mixture.dof - 2)  # p(k, τ) E[σ² | k, τ]
+        total = noise.sum(axis=1, keepdims=True)
+        variance, sd = np.asarray(noise / total, np.float32) @ self._variances, np.sqrt(total)
+        mean = np.zeros_like(variance)
+        for index, part in enumerate(self._parts):
+            scores[index] *= block.like(part.scales)
+            scores[index] = np.asarray(np.divide(scores[index], sd, out=scores[index]), np.float32)
+            mean += part(learned[:, index] @ part.gains * scores[index])
+        for index, part in enumerate(self._parts):
+            share = flat[:, index].sum(axis=1, keepdims=True)
+            rows = np.flatnonzero(share) if np.count_nonzero(share) < 0.7 * size else slice(None)
+            if len(share := share[rows]):
+                given = flat[rows, index] / np.maximum(share, 1e-30)
+                variance[rows] += _apart(part, scores[index][rows], given, mean[rows]) * share
         curves = mean.reshape(size, len(self.design.conditions), -1)[:, :, : len(grid.lags)]
-        weight = np.exp(posterior.sum(axis=1) @ np.log(mixture.weights))
+        logs = np.tile(np.log(mixture.weights) / 2, len(self._parts)).astype(np.float32)
         return Posterior(
-            curves[:, :, grid.free].reshape(size, -1) * sd,
-            total.variance * sd**2,
-            sd[:, 0] ** 2,
-            maps={"epsilon": np.sqrt(weight)},
+            (curves[:, :, grid.free] * sd[:, :, None]).reshape(size, -1),
+            variance * total,
+            total[:, 0],
+            maps={"epsilon": np.exp(learned.reshape(size, -1) @ logs)},
         )
 
-    def _mean(self, scores: list[Array], posterior: Array, sd: Array) -> Array:
-        """Return E[h] alone."""
-        parts = [
-            (posterior[:, index] @ gains)
-            * (scores[index] / sd / self._roots[index]).astype(np.float32)
-            for index, (gains, _) in enumerate(self._parts)
-        ]
-        return np.hstack(parts) @ np.vstack([readout for _, readout in self._parts])
 
-    def _over_sizes(
-        self, index: int, scores: Array, posterior: Array, share: Array
-    ) -> tuple[Array, Array]:
-        """Return one component's ``E[h | k]`` and ``p(k) var_τ[E[h | k, τ]]`` (voxels x readouts).
-
-        ``E[h | k, τ] = (g_τ · scores) @ readout``, with the gains g (τ x eigenvalues).
-        ``posterior`` is p(k, τ) as (voxels x τ), and ``share`` its sum.
-        """
-        gains, readout = self._parts[index]
-        given = (posterior / np.maximum(share, 1e-30)).astype(np.float32)
-        scores /= self._roots[index].astype(np.float32)
-        gain = given @ gains
-        # All gains rise together with τ, so one direction holds the variation between τ.
-        spread = np.maximum(given @ gains**2 - gain * gain * np.float32(1 + 1e-6), 0)
-        spread *= share
-        between = (np.sqrt(spread, out=spread) * scores) @ readout
-        between *= between
-        return (gain * scores) @ readout, between
+def _likely(density: Array, least: float) -> Array:
+    """Return the posterior in single precision, less components with under the ``least`` share."""
+    posterior = np.asarray(posterior_of(density), np.float32)
+    posterior *= posterior > 1e-8
+    if least:
+        shares = posterior.sum(axis=2, keepdims=True)
+        kept = shares >= least
+        posterior *= kept / (shares * kept).sum(axis=1, keepdims=True)
+    return posterior
 
 
-class _RunningMoments:
-    """Mean and variance (voxels x readouts) of a mixture whose components arrive one by one."""
-
-    def __init__(self, variance: Array) -> None:
-        self.mean, self.variance = np.zeros_like(variance), variance
-        self._counted = np.zeros((len(variance), 1), np.float32)
-
-    def add(self, rows: Array | slice, share: Array, mean: Array, variance: Array) -> None:
-        """Welford's update, which keeps a small variance beside a large mean. It uses up its input.
-
-        With W the share so far and ``d = mean - self.mean``, the mean grows by
-        ``d · share / (W + share)``, and the variance by ``d² · W · share / (W + share)``.
-        """
-        step, before = mean, self._counted[rows].copy()
-        step -= self.mean[rows]
-        self._counted[rows] += share
-        share /= np.maximum(self._counted[rows], 1e-30)
-        self.mean[rows] += share * step
-        step *= step
-        step *= share * before
-        variance += step
-        self.variance[rows] += variance
+def _apart(part: _Readout, scores: Array, given: Array, mean: Array) -> Array:
+    """Return ``var_τ[E[h | k, τ]] + (E[h | k] - mean)²``, ``given`` p(τ | k) as (voxels x τ)."""
+    gain, spread = given @ part.gains, given @ part.gains**2
+    spread -= gain * gain * np.float32(1 + 1e-6)
+    # All gains rise together with τ, so one direction holds the variation between τ.
+    np.sqrt(np.maximum(spread, 0, out=spread), out=spread)
+    spread *= scores
+    gain *= scores
+    between, own = part(spread), part(gain)
+    own -= mean
+    own *= own
+    between *= between
+    own += between
+    return own

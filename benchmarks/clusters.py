@@ -12,14 +12,14 @@ from benchmarks.designs import DESIGNS, coloured, responses
 from benchmarks.group_level import each_design
 from benchmarks.truth import table
 from bids_hrf.analysis.across_fits import pooled
-from bids_hrf.inference.clusters import THRESHOLD, Clusters, face_pairs, graph_of, mass_p_values
+from bids_hrf.inference.clusters import THRESHOLD, Clusters, face_graph, mass_p_values
 from bids_hrf.inference.group.combine import DELAY, MEAN, SIGNED, combine, passes
 from bids_hrf.inference.group.covariates import Regression
 from bids_hrf.inference.group.questions import Questions
 from bids_hrf.trials.regions import regions_around_peaks
 
 SIDE, SECOND = 20, np.arange(16) >= 10
-GRAPH = graph_of(face_pairs(np.argwhere(np.ones((SIDE, SIDE, 1)))), SIDE**2)
+GRAPH = face_graph(np.argwhere(np.ones((SIDE, SIDE, 1))))
 GROUPS = {"group": Regression(1.0 * SECOND[:, None], np.ones((len(SECOND), 1)))}
 
 

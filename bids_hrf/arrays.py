@@ -28,11 +28,17 @@ def row_power(values: Array) -> Array:
     return np.einsum("...i,...i->...", values, values)
 
 
+def row_sum(values: Array) -> Array:
+    """Sum along the last axis; for short rows, far faster than ``sum``."""
+    flat = values.reshape(-1, values.shape[-1]) @ np.ones(values.shape[-1], values.dtype)
+    return flat.reshape(values.shape[:-1])
+
+
 def softmax(log_weights: Array) -> Array:
     """Return weights that sum to one along the last axis."""
     shifted = log_weights - log_weights.max(axis=-1, keepdims=True)
     weights = np.exp(np.maximum(shifted, -50, out=shifted), out=shifted)  # no slow denormals
-    weights /= weights.sum(axis=-1, keepdims=True)
+    weights /= row_sum(weights)[..., None]
     return weights
 
 

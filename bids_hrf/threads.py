@@ -1,9 +1,10 @@
 """Work spread over threads, each with a single-threaded BLAS."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -43,13 +44,26 @@ def map_threads(work: Callable[[Item], Value], items: Iterable[Item], threads: i
             return list(pool.map(work, items))
 
 
-def prefetched(items: Iterator[Item]) -> Iterator[Item]:
-    """Yield the items while another thread makes the next one."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
+def prefetched(items: Iterator[Item], ahead: int = 1) -> Iterator[Item]:
+    """Yield the items while another thread makes the next few."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        coming = deque(pool.submit(next, items, None) for _ in range(ahead))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(pool.submit(next, items, None))
             yield item
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(work: Callable[[int], Value], threads: int) -> Iterator[Callable[[], Value]]:
+    """Run ``work(threads)`` beside the block, or with one thread before it; yield its getter."""
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(work, threads)
+        if threads == 1:
+            job.result()
+        yield job.result
 
 
 def limited(threads: int) -> AbstractContextManager[object]:

@@ -33,7 +33,8 @@ from bids_hrf.model.series import Series
 from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import ModelSettings, check_options
 from bids_hrf.solver.posterior import Estimator
-from bids_hrf.solver.problem import Block, BlockValues, Problem, System
+from bids_hrf.solver.problem import BlockValues, Problem
+from bids_hrf.solver.system import Block, System
 from bids_hrf.threads import default_threads
 from bids_hrf.trials.regions import small_clusters
 
@@ -188,18 +189,23 @@ def _estimate(
 
         def estimate(block: Block) -> BlockValues:
             posterior, size = solve(block), (len(block.total), len(design.conditions), -1)
-            curves = design.grid.padded(posterior.mean.reshape(size).astype(problem.series.dtype))
-            sd = np.sqrt(posterior.variance).astype(curves.dtype).reshape(size)
+            curves = design.grid.padded(
+                np.asarray(posterior.mean, problem.series.dtype).reshape(size)
+            )
+            variance = posterior.variance.reshape(size)
+            sd, of_slope = (
+                np.asarray(np.sqrt(own), curves.dtype) for own in np.split(variance, [len(lags)], 2)
+            )
             if design.scales:
-                curves /= design.each_scale[:, None]
-                sd /= design.each_scale[:, None]
+                for own in (curves, sd, of_slope):
+                    own /= design.each_scale[:, None]
             maps = {"noisevar": posterior.noise_variance, **posterior.maps}
             maps["autocorr"] = np.full(size[0], system.noise.autocorrelation)
             stats = dict(posterior.stats)
             if shape:
-                stats |= curve_shape(curves, lags, sd[..., : len(lags)], sd[..., len(lags) :])
+                stats |= curve_shape(curves, lags, sd, of_slope)
             return (
-                {"curves": curves, "sd": sd[..., : len(lags)]}
+                {"curves": curves, "sd": sd}
                 | {f"desc-{name}": values for name, values in maps.items()}
                 | {f"stat-{name}": values for name, values in stats.items()}
             )

@@ -8,7 +8,6 @@ from bids_hrf.arrays import Array
 from bids_hrf.dataset.runs import Run
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.settings import ModelSettings
-from bids_hrf.solver.problem import KEPT_BYTES
 from bids_hrf.threads import visible_cores
 from bids_hrf.trials.magnitudes import ALONE_BYTES, MAX_TRIALS, magnitude_bytes
 from bids_hrf.trials.regions import MAX_REGIONS, REGION_VOXELS
@@ -16,6 +15,7 @@ from bids_hrf.trials.windows import MIN_GAP
 
 _THREADS = 8  # the most that a fit takes unasked
 _READING_BYTES = 620 * 2**20
+_WORKING_BYTES = 2**28
 _TABLE_COLUMNS = 20
 BASE_GB = 0.35  # the interpreter, the libraries and the blocks in work
 
@@ -37,12 +37,11 @@ def load_bytes(runs: Sequence[Run], n_voxels: int) -> int:
 def fit_bytes(
     runs: Sequence[Run], n_voxels: int, n_conditions: int, grid: LagGrid, model: ModelSettings
 ) -> int:
-    """Add up the voxels' scores, the results, the design's matrices and one mapped run."""
+    """Add up the results, the design's matrices and the blocks in work."""
     scans, unknowns = [run.image.n_scans for run in runs], n_conditions * len(grid.lags)
     results = 4 * n_voxels * (unknowns * (4 if model.cross_validate else 2) + 40 * n_conditions)
     matrices = 8 * unknowns * (12 * sum(scans) + 24 * min(unknowns, sum(scans)))
-    scores = min(8 * n_voxels * unknowns, KEPT_BYTES)
-    return scores + results + matrices + 4 * n_voxels * max(scans)
+    return results + matrices + min(4 * n_voxels * (unknowns + max(scans)), _WORKING_BYTES)
 
 
 def trial_bytes(runs: Sequence[Run], n_conditions: int, sizes: Array | None) -> int:

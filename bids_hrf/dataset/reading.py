@@ -11,11 +11,13 @@ from bids_hrf.dataset.runs import MOST_CONFOUNDS, Run
 from bids_hrf.dataset.voxels import Levels, blocks
 from bids_hrf.errors import InputError
 from bids_hrf.formats.grids import Grid
+from bids_hrf.formats.mapped import filling
 from bids_hrf.notes import Note
 from bids_hrf.settings import InputSettings
 from bids_hrf.threads import map_threads, prefetched
 
 _TOGETHER = 32  # scans
+_AHEAD = 20  # chunks
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,12 @@ class ReadRun:
 
 def read_run(run: Run, places: Array, settings: InputSettings, file: Path, threads: int) -> ReadRun:
     """Read a run into ``file``. Volumes without signal get a confound each."""
-    values = _masked(run, places, settings.smoothing_fwhm, threads)
+    with filling(file, (len(places), run.image.n_scans)) as values:
+        _read_masked(values, run, places, settings.smoothing_fwhm, threads)
+        return _cleaned(values, run, settings, file, threads)
+
+
+def _cleaned(values: Array, run: Run, settings: InputSettings, file: Path, threads: int) -> ReadRun:
     blank, unsteady = volumes.find_blank(values)
     if settings.confounds == ("none",) or (settings.model and not run.confounds.names):
         unsteady[:] = False
@@ -58,19 +65,17 @@ def read_run(run: Run, places: Array, settings: InputSettings, file: Path, threa
             part *= (100 / mean).astype(np.float32)
 
     map_threads(centre, blocks(len(values)), threads)
-    np.save(file, values)
     return ReadRun(run, file, levels.mean, usable, scaled)
 
 
-def _masked(run: Run, places: Array, fwhm: float | None, threads: int) -> Array:
-    """Return (voxels x scans), so that each voxel's series is contiguous.
+def _read_masked(values: Array, run: Run, places: Array, fwhm: float | None, threads: int) -> None:
+    """Fill (voxels x scans), so that each voxel's series is contiguous.
 
     Scans wait until there are enough to fill whole lines of the cache.
     """
-    values, first = np.empty((len(places), run.image.n_scans), np.float32), 0
     waiting = np.empty((min(_TOGETHER, run.image.n_scans), len(places)), np.float32)
-    chunks = run.image.chunks()
-    for chunk in prefetched(chunks) if threads > 1 else chunks:
+    chunks, first = run.image.chunks(), 0
+    for chunk in prefetched(chunks, _AHEAD) if threads > 1 else chunks:
         for volume in _smoothed(chunk, run.image.grid, fwhm) if fwhm else chunk:
             with np.errstate(over="ignore"):
                 waiting[first % len(waiting)] = volume.take(places, mode="clip")
@@ -78,7 +83,6 @@ def _masked(run: Run, places: Array, fwhm: float | None, threads: int) -> Array:
                 count = (first - 1) % len(waiting) + 1
                 for rows in blocks(len(places)):
                     values[rows, first - count : first] = waiting[:count, rows].T
-    return values
 
 
 def _smoothed(chunk: Array, grid: Grid, fwhm: float) -> Array:

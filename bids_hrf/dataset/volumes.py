@@ -17,7 +17,10 @@ _SD_PER_MAD = 1.4826
 def find_blank(values: Array) -> tuple[Array, Array]:
     """Return which volumes of (voxels x scans) are blank, and which are not yet in steady state."""
     blank, unsteady = np.zeros((2, values.shape[1]), bool)
-    varying = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    varying = (values[:, 0] > values[:, -1]) | (values[:, 0] < values[:, -1])
+    for start in range(0, len(rest := np.flatnonzero(~varying)), _SAMPLE):
+        part = values[own := rest[start : start + _SAMPLE]]
+        varying[own] = np.fmax.reduce(part, axis=1) > np.fmin.reduce(part, axis=1)
     if not varying.any():
         return blank, unsteady
     sample = values[evenly_chosen(np.flatnonzero(varying), _SAMPLE)].astype(float)

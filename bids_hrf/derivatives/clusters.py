@@ -27,11 +27,13 @@ def joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 
-def subject_clusters(result: HRFResult, places: Places) -> pd.DataFrame | None:
-    """Return the clusters of each signed z; ``active`` counts their voxels that pass a test."""
+def subject_clusters(result: HRFResult, places: Places) -> tuple[pd.DataFrame | None, Array]:
+    """Return the clusters of each signed z, and the peaks of those that hold a voxel which passes
+    a test, the largest first.
+    """
     if (graph := places.graph) is None:
-        return None
-    parts = []
+        return None, np.empty(0, int)
+    parts, peaks = [], []
     for name, z in result.stats["zsigned"].items():
         found = Clusters.of(z, graph)
         shape = curve_shape(result.curve(name)[:, found.peaks].T, result.lags)
@@ -39,4 +41,7 @@ def subject_clusters(result: HRFResult, places: Places) -> pd.DataFrame | None:
         passed |= (result.stats["active"][name] > 0) & (name in result.conditions)
         values = {"height": shape["height"], "ttp": shape["ttp"], "threshold": THRESHOLD}
         parts.append(cluster_rows(places, name, z, found, values | {"active": found.count(passed)}))
-    return joined(parts)
+        peaks.append(found.peaks)
+    table = joined(parts)
+    passing = table[table["active"] > 0].sort_values("voxels", ascending=False, kind="stable")
+    return table, np.concatenate(peaks)[passing.index]

@@ -5,8 +5,9 @@ import numpy as np
 from bids_hrf.inference.activation import Tests
 from bids_hrf.settings import ModelSettings
 from bids_hrf.solver.posterior import Estimator, Posterior, Solver
-from bids_hrf.solver.problem import Block, Problem, System
+from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.smoothness import EpsMap
+from bids_hrf.solver.system import Block, System
 
 
 def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estimator:

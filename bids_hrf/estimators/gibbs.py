@@ -12,8 +12,9 @@ from bids_hrf.inference.activation import Tests
 from bids_hrf.model.priors import smoothness_root
 from bids_hrf.settings import ModelSettings
 from bids_hrf.solver.posterior import Estimator, Posterior
-from bids_hrf.solver.problem import Block, Problem, System
+from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.spectrum import penalised_residual
+from bids_hrf.solver.system import Block, System
 
 CHAINS = 2
 WARM_UP = 40

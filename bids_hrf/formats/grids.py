@@ -248,7 +248,7 @@ def read_maps(path: Path, places: Array | slice = slice(None)) -> tuple[Array, G
             return np.vstack([array.data.T for array in image.darrays])[:, places], grid
         if not grid.is_volume:
             return np.asarray(image.dataobj)[:, places], grid
-        chunks = nifti_stream.read(path, image.dataobj, grid.size, None, 2**22)
+        chunks = nifti_stream.read(path, image.dataobj, grid.size)
         return np.vstack([_columns(chunk, places) for chunk in chunks]), grid
 
 

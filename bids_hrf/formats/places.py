@@ -14,7 +14,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.formats import surfaces, volumes
 from bids_hrf.formats.grids import Layout
 from bids_hrf.formats.meshes import Mesh, Sheet, cortices
-from bids_hrf.inference.clusters import face_pairs, graph_of
+from bids_hrf.inference.clusters import face_graph, graph_of
 
 _SIDES = ("left", "right")
 _WHOLE_BRAIN = 110.0  # mm from left to right
@@ -57,10 +57,10 @@ class Places:
     def graph(self) -> csr_array | None:
         """Which places touch; None for vertices without a mesh, and for parcels."""
         own, coordinates, _ = self.voxels
-        if not self.mesh and len(own) < len(self.layout.places):
-            return None
+        if not self.mesh:
+            return face_graph(coordinates) if len(own) == len(self.layout.places) else None
         pairs = [index[sheet.pairs] for sheet, index in self.sheets]
-        pairs += [own[face_pairs(coordinates)]] if len(own) else []
+        pairs += [own[np.array(face_graph(coordinates).nonzero())]] if len(own) else []
         return graph_of(np.hstack(pairs), len(self.layout.places))
 
     @cached_property

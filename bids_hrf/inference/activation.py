@@ -18,7 +18,8 @@ from bids_hrf.inference.known_shape import KnownShapeTest
 from bids_hrf.inference.summary import Information, Summary
 from bids_hrf.inference.tails import combined_z, fdr_discoveries
 from bids_hrf.model.contrasts import Contrast, omnibus_name
-from bids_hrf.solver.problem import Block, BlockValues, Problem, System
+from bids_hrf.solver.problem import BlockValues, Problem
+from bids_hrf.solver.system import Block, System
 
 RESPONSIVE_FDR = 0.05  # of the voxels that priors are learned from
 ANY_SHAPE = 0.15  # its weight in the combination

@@ -16,8 +16,9 @@ from bids_hrf.inference.tails import RatioTail
 from bids_hrf.model.design import MIN_DOF
 from bids_hrf.model.noise_fit import affordable_modes
 from bids_hrf.model.priors import broad_modes
-from bids_hrf.solver.problem import Block, BlockValues, System
+from bids_hrf.solver.problem import BlockValues
 from bids_hrf.solver.spectrum import penalised_residual
+from bids_hrf.solver.system import Block, System
 
 WEIGHT = 0.1  # of the largest eigenvalue
 FEWEST_MODES = 3

@@ -22,13 +22,16 @@ def graph_of(pairs: Array, size: int) -> csr_array:
     return csr_array((np.ones(both.shape[1], bool), tuple(both)), shape=(size, size))
 
 
-def face_pairs(coordinates: Array) -> Array:
-    """Return the pairs (2 x count) of voxels (voxels x 3) that share a face."""
-    places = coordinates - coordinates.min(axis=0)
-    index, own = np.full(places.max(axis=0) + 2, -1, np.int32), np.arange(len(places))
-    index[tuple(places.T)] = own
-    pairs = np.hstack([[own, index[tuple((places + step).T)]] for step in np.eye(3, dtype=int)])
-    return np.asarray(pairs[:, pairs[1] >= 0])
+def face_graph(coordinates: Array) -> csr_array:
+    """Return the graph of the voxels (voxels x 3) that share a face."""
+    places, size = coordinates - coordinates.min(axis=0) + 1, len(coordinates)
+    strides = np.cumprod([1, *(places.max(axis=0) + 2)])
+    index, cells = np.full(strides[3], -1, np.int32), places @ strides[:3]
+    index[cells] = np.arange(size)
+    near = index.take(cells[:, None] + np.r_[-strides[2::-1], strides[:3]]).ravel()
+    there = np.flatnonzero(near >= 0)
+    starts = np.searchsorted(there, 6 * np.arange(size + 1)).astype(np.int32)
+    return csr_array((np.ones(len(there), bool), near[there], starts), shape=(size, size))
 
 
 def components(graph: csr_array, places: Array, layers: Array) -> Array:

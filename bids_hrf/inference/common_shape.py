@@ -12,7 +12,8 @@ from bids_hrf.arrays import Array, row_power, square_root
 from bids_hrf.inference.summary import strengths
 from bids_hrf.inference.tails import fdr_discoveries
 from bids_hrf.model.priors import possible_covariance, possible_shapes, usual_shape
-from bids_hrf.solver.problem import Block, Problem, System
+from bids_hrf.solver.problem import Problem
+from bids_hrf.solver.system import Block, System
 
 FEWEST, MOST = 10, 600  # responses, each of one voxel to one condition
 LEAST_USUAL = 0.2  # the share that the usual shape keeps
@@ -62,7 +63,7 @@ def common_shapes(problem: Problem, z: Array) -> CommonShapes:
     )
     best = squares.max(axis=1, keepdims=True)
     logs = (squares - best) / 2 * np.minimum(_STRONGEST_Z**2 / (best + 1e-30), 1)
-    likelihood = np.exp(logs).astype(np.float32)
+    likelihood = np.exp(logs)
     totals = np.array(
         [
             np.log(share * likelihood + (1 - share) * likelihood[:, :1]).sum(axis=0, dtype=float)
@@ -101,5 +102,5 @@ def _squared_z(system: System, block: Block, found: Array, shapes: Array) -> Arr
         squares = (solved[voxels, own] @ filters.T) ** 2 / np.maximum(
             information, 1e-6 * ridge[index]
         )
-        parts.append(squares * system.design.dof / noise[voxels, None])
+        parts.append((squares * (system.design.dof / noise[voxels, None])).astype(np.float32))
     return np.vstack(parts)

@@ -17,7 +17,8 @@ from bids_hrf.model.series import Series
 from bids_hrf.settings import ModelSettings
 from bids_hrf.solver.least_squares import LeastSquares
 from bids_hrf.solver.posterior import Estimator
-from bids_hrf.solver.problem import Block, BlockValues, Problem, System
+from bids_hrf.solver.problem import BlockValues, Problem
+from bids_hrf.solver.system import Block, System
 from bids_hrf.threads import map_threads
 
 FOLDS = 4

@@ -17,8 +17,9 @@ from bids_hrf.inference.tails import log_f_tail
 from bids_hrf.model.design import Design
 from bids_hrf.model.priors import smoothness_root
 from bids_hrf.solver.least_squares import identified
-from bids_hrf.solver.problem import Analysis, Block, BlockValues, Problem, System
+from bids_hrf.solver.problem import Analysis, BlockValues, Problem
 from bids_hrf.solver.smoothness import EpsMap
+from bids_hrf.solver.system import Block, System
 
 _LOG_STEP = 0.25
 

@@ -15,8 +15,8 @@ from bids_hrf.arrays import Array, row_power, square_root
 from bids_hrf.inference.tails import log_f_tail, z_of_t
 from bids_hrf.model.design import MIN_DOF
 from bids_hrf.model.priors import broad_covariance
-from bids_hrf.solver.problem import Block, System
 from bids_hrf.solver.spectrum import log_share_left, penalised_residual
+from bids_hrf.solver.system import Block, System
 
 FURTHER_MODES = 6
 _SIZES = np.r_[0, np.geomspace(0.3, 3e7, 21)]  # τ, times the largest eigenvalue

@@ -21,16 +21,16 @@ def _bends(n_lags: int) -> Array:
 
 
 class _Spline:
-    """Splines through the rows of ``values``; positions are counted in steps."""
+    """Splines through the columns of ``values`` (lags x curves); positions are counted in steps."""
 
     def __init__(self, values: Array) -> None:
-        self.values = values
-        self.bends = values @ _bends(values.shape[1]).astype(values.dtype)
-        self.rows = np.arange(len(values)) * values.shape[1]
-        self.last = values.shape[1] - 1
+        self.values, self.last = values, len(values) - 1
+        self.bends = _bends(len(values)).T.astype(values.dtype) @ values
+        self._curves = np.arange(values.shape[1])
 
     def at(self, index: Array, table: Array | None = None) -> Array:
-        return (self.values if table is None else table).take(self.rows + index)
+        table = self.values if table is None else table
+        return table.take(index * len(self._curves) + self._curves)
 
     def piece(self, left: Array) -> tuple[Array, Array, Array, Array]:
         """Return the cubic's coefficients between ``left`` and the next point."""
@@ -58,13 +58,23 @@ class _Spline:
         return np.where(found, left + x, np.nan)
 
     def rise(self, before: Array, level: Array) -> Array:
-        below = ((self.values < level[:, None]) & before)[:, ::-1]
-        left = self.last - below.argmax(axis=1)
-        return self.crossing(left, self.at(left, before) & (self.at(left) < level), level)
+        left = _last((self.values < level) & before)
+        return self.crossing(left, left >= 0, level)
 
     def fall(self, after: Array, level: Array) -> Array:
-        right = ((self.values < level[:, None]) & after).argmax(axis=1)
+        right = _first((self.values < level) & after)
         return self.crossing(right - 1, right > 0, level)
+
+
+def _last(chosen: Array) -> Array:
+    """Return the last chosen row of each column, or -1. This is far faster than ``argmax``."""
+    numbers = np.arange(1, len(chosen) + 1, dtype=np.min_scalar_type(len(chosen)))
+    return (chosen.view(np.uint8) * numbers[:, None]).max(axis=0).astype(np.intp) - 1
+
+
+def _first(chosen: Array) -> Array:
+    """Return the first chosen row of each column, or 0."""
+    return (len(chosen) - 1 - _last(chosen[::-1])) % len(chosen)
 
 
 def curve_shape(
@@ -83,14 +93,16 @@ def curve_shape(
     [-2.0, 5.3, 4.7]
     """
     curves = np.asarray(curves, np.result_type(curves, np.float32))
-    flat, step = curves.reshape(-1, len(lags)), float(lags[1] - lags[0])
-    peak = np.abs(flat).argmax(axis=1)
-    sign = np.sign(flat[np.arange(len(flat)), peak])
-    spline = _Spline(np.multiply(flat, sign[:, None], order="C"))
-    before, after = np.arange(len(lags)) < peak[:, None], np.arange(len(lags)) > peak[:, None]
+    flat, step = curves.reshape(-1, len(lags)).T.copy(), float(lags[1] - lags[0])
+    sizes, steps = np.abs(flat), np.arange(len(lags), dtype=np.int32)[:, None]
+    peak = _first(sizes == sizes.max(axis=0))
+    sign = np.sign(flat[peak, np.arange(len(peak))])
+    spline = _Spline(np.multiply(flat, sign, out=flat))
+    before, after = steps < peak.astype(np.int32), steps > peak.astype(np.int32)
     with np.errstate(divide="ignore", invalid="ignore"):
         position, height, bend = spline.extreme(peak, 1)
-        trough = (spline.values * after).argmin(axis=1)
+        later = np.multiply(flat, after, out=sizes)
+        trough = _first(later == later.min(axis=0))
         dips = spline.at(trough, after) & (spline.at(trough) < 0)
         shape = {
             "height": sign * height,
@@ -124,9 +136,8 @@ def _between(values: Array, position: Array) -> Array:
     values = values.reshape(len(position), -1)
     position = np.clip(position, 0, values.shape[1] - 1)
     left = np.minimum(np.nan_to_num(position).astype(int), values.shape[1] - 2)
-    rows = np.arange(len(values))
-    low = values[rows, left]
-    return low + (position - left) * (values[rows, left + 1] - low)
+    low = values.take(at := np.arange(len(values)) * values.shape[1] + left)
+    return low + (position - left) * (values.take(at + 1) - low)
 
 
 def spline_readout(curves: Array, lags: Array, times: Array) -> Array:

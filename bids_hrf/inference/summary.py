@@ -19,7 +19,8 @@ from bids_hrf.arrays import Array
 from bids_hrf.model.design import Design
 from bids_hrf.model.priors import broad_modes
 from bids_hrf.settings import USUAL_PEAK
-from bids_hrf.solver.problem import Block, Problem, System
+from bids_hrf.solver.problem import Problem
+from bids_hrf.solver.system import Block, System
 
 MOST_MODES = 10
 MOST_COEFFICIENTS = 600  # over all conditions; G grows as their square

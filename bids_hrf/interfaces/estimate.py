@@ -11,6 +11,7 @@ from bids_hrf.analysis.fit import DEVIANCE, with_deviance
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.clusters import subject_clusters
+from bids_hrf.derivatives.excerpt import write_excerpt
 from bids_hrf.derivatives.maps import MapWriter
 from bids_hrf.errors import InputError
 from bids_hrf.formats.tables import read_table, write_table
@@ -18,6 +19,7 @@ from bids_hrf.interfaces.base import InputFile, Stage, StageOutputs, products
 from bids_hrf.interfaces.sources import fit_of, save_fit
 from bids_hrf.interfaces.specs import FitInputs, ModelInputs
 from bids_hrf.methods import METHODS, Method
+from bids_hrf.threads import meanwhile
 
 
 def _images(files: list[Path], stat: str) -> list[str]:
@@ -54,9 +56,11 @@ class _Estimate(Stage):
         # The deviance is found in the same pass over the data, but DevianceMap writes it.
         own = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
         writer.add_result(replace(result, stats=own), loaded.units, loaded.sources)
-        files = writer.write(self.inputs.num_threads)
-        clusters = {}
-        if (table := subject_clusters(result, loaded.places)) is not None:
+        with meanwhile(writer.write, self.inputs.num_threads) as written:
+            table, peaks = subject_clusters(result, loaded.places)
+            excerpt, fit_dir = write_excerpt(result, peaks, self.folder), save_fit(fit, self.folder)
+        files, clusters = written() + excerpt, {}
+        if table is not None:
             files.append(write_table(table, self.folder / names.table("clusters")))
             clusters["clusters_file"] = str(files[-1])
         outputs = clusters | products(
@@ -76,7 +80,7 @@ class _Estimate(Stage):
             curves, count = _images(files, stat), len(result.conditions)
             outputs |= {f"{stat}_files": curves[:count], f"contrast_{stat}_files": curves[count:]}
         facts = {"conditions": list(result.conditions), "lags": result.lags.tolist()}
-        return outputs | facts | {"fit_dir": str(save_fit(fit, self.folder))}
+        return outputs | facts | {"fit_dir": str(fit_dir)}
 
 
 class _LearnedInputs(ModelInputs):

@@ -48,7 +48,7 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
         except OtherHemisphereError as error:
             return np.zeros(len(layout.places), int), {}, [Note(f"There are no regions. {error}")]
     places = fit.runs.places
-    labels = automatic_regions(fit.result, None if places.mesh is None else places.graph)
+    labels = automatic_regions(fit.result, None if places.mesh is None else places.graph, fit.sizes)
     text = (
         "Regions were chosen from the same data, so their heights and tests are biased "
         "upwards. --rois takes independent regions."

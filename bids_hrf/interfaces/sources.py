@@ -48,11 +48,15 @@ _OF_DESIGN = (
 
 @dataclass(frozen=True)
 class Fitted:
-    """A result, the runs that it was fitted to, and the labels of its conditions and contrasts."""
+    """A result, the runs that it was fitted to, and the labels of its conditions and contrasts.
+
+    ``sizes`` (conditions x voxels) are signed, and stand in for the summary of a saved fit.
+    """
 
     result: HRFResult
     runs: LoadedRuns
     labels: dict[str, str]
+    sizes: Array
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,7 @@ class _SavedFit:
     noise: NoiseFit
     runs_dir: Path
     labels: dict[str, str]
+    sizes: Array
 
 
 def checked_runs(given: Given, need_events: bool = True) -> list[Run]:
@@ -229,16 +234,17 @@ def fit_of(given: Given, folder: Path, method: str = ModelSettings.method) -> Fi
         saved = load_bundle(Path(given["fit_dir"]) / _FIT, _SavedFit)
         runs, known = LoadedRuns.open(saved.runs_dir), known or saved.labels
         problem = Problem(runs.series(), saved.design, saved.noise, threads)
-        result = replace(saved.result, problem=problem)
+        result, sizes = replace(saved.result, problem=problem), saved.sizes
     else:
         runs = loaded_runs(given, folder)
         prior = load_prior(given["prior_file"]) if "prior_file" in given else None
         design, settings = design_of({**given, "method": method}, runs.runs)
         result = fit_series(runs.series(), design, settings, prior=prior, threads=threads)
+        sizes = result.handover().sizes()
     contrasts = parse_contrasts((result.settings or ModelSettings()).contrast, result.conditions)
     wanted = [*result.conditions, *(contrast.name for contrast in contrasts)]
     labels = assign_labels(wanted, known)
-    return Fitted(result, runs, {name: labels[name] for name in wanted})
+    return Fitted(result, runs, {name: labels[name] for name in wanted}, sizes)
 
 
 def save_fit(fit: Fitted, folder: Path) -> Path:
@@ -246,7 +252,9 @@ def save_fit(fit: Fitted, folder: Path) -> Path:
     result, folder = fit.result, folder / _DATA
     problem, none = result.source(), np.empty((*result.curves.shape[:2], 0))
     stats = {stat: result.stats[stat] for stat in ("z", "active", *DEVIANCE)}
-    slim = replace(result, curves=none, sd=none, stats=stats, problem=None, contrasts={})
+    slim = replace(
+        result, curves=none, sd=none, stats=stats, problem=None, contrasts={}, summary=None
+    )
     folder.mkdir(exist_ok=True)
-    saved = _SavedFit(slim, problem.design, problem.noise, fit.runs.folder, fit.labels)
+    saved = _SavedFit(slim, problem.design, problem.noise, fit.runs.folder, fit.labels, fit.sizes)
     return save_bundle(saved, folder / _FIT).parent

@@ -27,7 +27,7 @@ SAMPLE = 3_000
 UNEQUAL_RUNS = 2.0  # ratio of noise variances that earns a warning
 MIN_FOR_SCALES, MIN_FOR_EXCESS = 20, 200  # voxels
 CLEAR_EXCESS = 1.2  # ratio of observed to modelled power in some band
-_BLOCK = 1_024
+_BLOCK = 2_048
 _DECAYS = (0, 0.3, 0.5, 0.62, 0.72, 0.8, 0.85, 0.9, 0.95)
 
 
@@ -68,7 +68,7 @@ def estimate_noise(
             posterior = softmax(candidates.log_likelihood(powers, kept) + log_prior[kept])
             return _nearest(posterior @ candidates.features[kept], centres)
 
-        pieces = np.array_split(np.arange(series.n_voxels), 1 + series.n_voxels // (8 * _BLOCK))
+        pieces = np.array_split(np.arange(series.n_voxels), 1 + series.n_voxels // (4 * _BLOCK))
         labels = np.concatenate(map_threads(classify, pieces, threads))
     fine = _Candidates(bands, settings.noise, step=0.01)
     models = tuple(fine.model(index) for index in _nearest(centres, fine.features))
@@ -179,9 +179,12 @@ def _band_powers(
         for index, (part, run) in enumerate(zip(rows, design.runs, strict=True)):
             nuisance: Array = run.nuisance.astype(series.dtype)
             part -= np.hstack([part @ nuisance, effects]) @ np.hstack([nuisance, task[index]]).T
-            powers[places, index] = (
-                np.square(cosine_transform(part), dtype=float) @ bands.members[index]
-            )
+            spectrum = cosine_transform(part)
+            scale = np.abs(spectrum).max(axis=1, keepdims=True, initial=1e-30)
+            spectrum /= scale  # or the squares could leave the range of single precision
+            spectrum *= spectrum
+            members: Array = bands.members[index].astype(series.dtype)
+            powers[places, index] = spectrum @ members * np.square(scale, dtype=float)
 
     groups = (np.flatnonzero(series.slices[voxels] == k) for k in np.unique(series.slices[voxels]))
     blocks = [

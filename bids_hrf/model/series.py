@@ -1,6 +1,7 @@
 """The data of one fit: time series for each run, and when each voxel was sampled."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from bids_hrf.arrays import Array, evenly_chosen, release_pages
 from bids_hrf.errors import InputError
 from bids_hrf.model.design import Design, per_run
+
+_MAPPED_BYTES = 2**25
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,15 @@ class Series:
 
     def raw_rows(self, run: int, voxels: Array) -> Array:
         """Return a copy (voxels x scans) of one run's values."""
-        rows = np.asarray(self.runs[run]).T[voxels]
-        release_pages(self.runs[run])
+        values = np.asarray(self.runs[run]).T
+        if not (isinstance(self.runs[run], np.memmap) and values.flags.c_contiguous):
+            return np.asarray(values[voxels])
+        # Reading maps the pages around each voxel too, so they are let go every few megabytes.
+        rows = np.empty((len(voxels), values.shape[1]), values.dtype)
+        edges = np.flatnonzero(np.diff(voxels // max(_MAPPED_BYTES // values[0].nbytes, 1))) + 1
+        for start, stop in pairwise([0, *edges, len(voxels)]):
+            values.take(voxels[start:stop], 0, rows[start:stop], "clip")
+            release_pages(values)
         return rows
 
     def rows(self, run: int, voxels: Array, dtype: type = float) -> Array:

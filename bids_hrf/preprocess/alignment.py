@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from nibabel.affines import apply_affine, from_matvec
-from scipy.optimize import minimize
-from scipy.spatial.transform import Rotation
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
@@ -102,7 +101,9 @@ def _starts(brain: Volume) -> Iterator[Array]:
 
     def pose(numbers: Array) -> Array:
         """Turns in degrees, shifts in mm, and scales in percent."""
-        turn = Rotation.from_euler("xyz", numbers[:3], degrees=True).as_matrix()
+        turn = scipy.spatial.transform.Rotation.from_euler(
+            "xyz", numbers[:3], degrees=True
+        ).as_matrix()
         scales = _LARGER + numbers[6:, None] / 100
         return np.asarray(from_matvec(scales * turn, theirs + numbers[3:6]) @ shift(-own))
 
@@ -111,7 +112,11 @@ def _starts(brain: Volume) -> Iterator[Array]:
         return -1e3 * correlation(values[np.isfinite(values)], wanted[np.isfinite(values)])
 
     ranked = sorted(np.pad(_TURNS, ((0, 0), (0, 6))).astype(float), key=misfit)
-    yield pose(minimize(misfit, ranked[0], method="BFGS", options={"eps": 0.2, "maxiter": 40}).x)
+    yield pose(
+        scipy.optimize.minimize(
+            misfit, ranked[0], method="BFGS", options={"eps": 0.2, "maxiter": 40}
+        ).x
+    )
     yield pose(next(other for other in ranked if np.abs(other - ranked[0]).max() > 15))
 
 

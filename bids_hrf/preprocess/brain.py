@@ -1,7 +1,7 @@
 """Tell head from air, and brain from eyes and scalp, by brightness and shape alone."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from bids_hrf.arrays import Array
 from bids_hrf.preprocess.volume import Volume
@@ -20,7 +20,7 @@ def brightness(values: Array) -> float:
 def tissue(image: Volume, share: float = _TISSUE) -> Volume:
     """Return the bright voxels, and the dark ones that they enclose."""
     bright = image.values > share * brightness(image.values)
-    return image.holding(ndimage.binary_fill_holes(bright))
+    return image.holding(scipy.ndimage.binary_fill_holes(bright))
 
 
 def grown(mask: Volume, mm: float) -> Volume:
@@ -29,14 +29,14 @@ def grown(mask: Volume, mm: float) -> Volume:
     if inside.all() or not inside.any():
         return mask.holding(inside)
     if mm < 0:
-        return mask.holding(ndimage.distance_transform_edt(inside, mask.sizes) > -mm)
-    return mask.holding(ndimage.distance_transform_edt(~inside, mask.sizes) <= mm)
+        return mask.holding(scipy.ndimage.distance_transform_edt(inside, mask.sizes) > -mm)
+    return mask.holding(scipy.ndimage.distance_transform_edt(~inside, mask.sizes) <= mm)
 
 
 def stripped(image: Volume) -> Volume:
     """Return a human brain's voxels: the largest thick part of the tissue, grown back."""
     head = tissue(image)
-    labels, count = ndimage.label(grown(head, -_CORE).values)
+    labels, count = scipy.ndimage.label(grown(head, -_CORE).values)
     if not count:
         return image.holding(labels > 0)
     core = labels == 1 + np.bincount(labels.ravel())[1:].argmax()

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy
 from nibabel.affines import apply_affine
-from scipy.spatial.transform import Rotation
 
 from bids_hrf.arrays import Array
 from bids_hrf.preprocess.brain import detail, grown, stripped
@@ -56,7 +56,11 @@ class Checker:
         overlap, match = self._overlap(transform), self._match(transform)
         left, scales, right = np.linalg.svd(transform[:3, :3])
         mirrored = np.linalg.det(transform) <= 0
-        turn = 0 if mirrored else np.degrees(Rotation.from_matrix(left @ right).magnitude())
+        turn = (
+            0
+            if mirrored
+            else np.degrees(scipy.spatial.transform.Rotation.from_matrix(left @ right).magnitude())
+        )
         scaled = scales[2] < SCALES[0] or scales[0] > min(SCALES[1], MOST_STRETCH * scales[2])
         faults = {
             f"the brains overlap by {overlap:.3f}, below {LEAST_OVERLAP}": overlap < LEAST_OVERLAP,

@@ -11,8 +11,8 @@ from tempfile import TemporaryDirectory
 
 import nibabel as nib
 import numpy as np
+import scipy
 from nibabel.affines import from_matvec
-from scipy.spatial.transform import Rotation
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import BidsHrfError
@@ -69,7 +69,9 @@ def rigid_motion(base: Volume, series: Array, scratch: Path) -> Array:
     with _folder(scratch, **{k: Volume(v, affine) for k, v in images.items()}) as folder:
         _run(folder, "-moco", "-ref", "base.nii", "-estimate", "found.1D")
         rows = np.nan_to_num(np.loadtxt(folder / "found.1D", ndmin=2))
-    turns = Rotation.from_euler("zxy", rows[:, :3], degrees=True).as_matrix()
+    turns = scipy.spatial.transform.Rotation.from_euler(
+        "zxy", rows[:, :3], degrees=True
+    ).as_matrix()
     corrections = np.array(list(map(from_matvec, turns, rows[:, [4, 5, 3]] / scale)))
     frame = base.frame() @ _LPS
     return np.asarray(frame @ np.linalg.inv(corrections) @ np.linalg.inv(frame))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.transform import Rotation
+import scipy
 
 from bids_hrf.arrays import Array
 from bids_hrf.preprocess.volume import Volume
@@ -20,7 +20,12 @@ def motion_parameters(transforms: Array, reference: Volume) -> Array:
     The axes are the reference's own, through the middle of its box; the turns come first.
     """
     own = np.linalg.inv(frame := reference.frame()) @ transforms @ frame
-    return np.column_stack([own[:, :3, 3], Rotation.from_matrix(own[:, :3, :3]).as_euler("xyz")])
+    return np.column_stack(
+        [
+            own[:, :3, 3],
+            scipy.spatial.transform.Rotation.from_matrix(own[:, :3, :3]).as_euler("xyz"),
+        ]
+    )
 
 
 def confounds_table(

@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from nibabel.affines import apply_affine
-from scipy import ndimage
-from scipy.cluster.vq import vq
 
 from bids_hrf.arrays import Array, evenly_chosen
 from bids_hrf.formats.images import BoldImage
@@ -42,7 +41,7 @@ class Resampler:
     def delays(self, slice_times: Array, axis: int) -> Array:
         """Return each voxel's mean time: that of the slices, interpolated as their values are."""
         times = [
-            ndimage.map_coordinates(slice_times, [at[:, axis]], mode="mirror")
+            scipy.ndimage.map_coordinates(slice_times, [at[:, axis]], mode="mirror")
             for at in self._sampled()
         ]
         return np.asarray(np.mean(times, axis=0))
@@ -51,8 +50,10 @@ class Resampler:
         """Return a volume's values at the voxels."""
         matrix, values = self.matrices[index], flat.reshape(self.shape[::-1])
         at = matrix[2::-1, :3] @ self.voxels.T + matrix[2::-1, 3:]
-        splines = ndimage.spline_filter(values, output=np.float32, mode="mirror")
-        return np.asarray(ndimage.map_coordinates(splines, at, mode="mirror", prefilter=False))
+        splines = scipy.ndimage.spline_filter(values, output=np.float32, mode="mirror")
+        return np.asarray(
+            scipy.ndimage.map_coordinates(splines, at, mode="mirror", prefilter=False)
+        )
 
     def series(self, image: BoldImage, base: Array, threads: int) -> Iterator[Array]:
         """Yield each volume at the voxels. A value that is not finite is taken from the base."""
@@ -80,6 +81,6 @@ def grouped_delays(delays: Sequence[Array], n_slices: int) -> list[Array]:
         centres.append(sample[apart.argmax()])
     found = np.array(centres)
     for _ in range(10):
-        nearest = vq(sample, found)[0]
+        nearest = scipy.cluster.vq.vq(sample, found)[0]
         found = np.array([sample[nearest == group].mean(axis=0) for group in np.unique(nearest)])
-    return list(found[vq(both, found)[0]].T)
+    return list(found[scipy.cluster.vq.vq(both, found)[0]].T)

@@ -6,8 +6,8 @@ from typing import Self
 
 import nibabel as nib
 import numpy as np
+import scipy
 from nibabel.affines import apply_affine, from_matvec, voxel_sizes
-from scipy import ndimage
 
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
@@ -69,7 +69,7 @@ class Volume:
     def at(self, points: Array, beyond: float = 0, order: int = 1) -> Array:
         """Interpolate at (... x 3). The image ends half a voxel past its last centres."""
         indices = apply_affine(np.linalg.inv(self.affine), points)
-        values = ndimage.map_coordinates(
+        values = scipy.ndimage.map_coordinates(
             self.values, np.moveaxis(indices, -1, 0), np.float32, order=order, mode="nearest"
         )
         return np.where(within(indices, self.values.shape), values, np.float32(beyond))
@@ -81,7 +81,9 @@ class Volume:
 
     def smoothed(self, sd: float) -> Self:
         """Smooth with a Gaussian of this sd in mm."""
-        return self.holding(ndimage.gaussian_filter(self.values, sd / self.sizes, output="f4"))
+        return self.holding(
+            scipy.ndimage.gaussian_filter(self.values, sd / self.sizes, output="f4")
+        )
 
     def coarser(self, size: float) -> Self:
         """Average blocks of voxels, up to about this size in mm."""

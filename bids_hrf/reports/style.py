@@ -53,6 +53,8 @@ def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figu
     axes = list(figure.subplots(rows, min(columns, count), squeeze=False, **shared).flat)
     for unused in axes[count:]:
         unused.remove()
+    for panel in axes[:count] if count > 1 else ():
+        panel.locator_params(nbins=4)
     return figure, axes[:count]
 
 

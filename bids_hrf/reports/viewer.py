@@ -14,6 +14,7 @@ import pandas as pd
 
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
+from bids_hrf.derivatives.excerpt import Excerpt
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.formats.text import read_json
 from bids_hrf.model.priors import canonical_hrf
@@ -64,19 +65,19 @@ def viewer_data(
     }
     left = budget - _size(data)
     each = _BYTES_A_VALUE * size + 2 * len(maps.layers) + 8
-    ranked = maps.ranked()[: max(int(0.8 * left / each), len(maps.linked) + 20)]
-    held, data["maps"] = np.isin(maps.order, ranked), []
+    most = max(int(0.8 * left / each), len(maps.linked) + 20)
+    excerpt = _read_curves(fit, curves, maps.ranked(), most, threads)
+    held, data["maps"] = np.isin(maps.order, excerpt.places), []
     for layer in maps.by_interest():
         if data["maps"] and (left := left - _size(data["maps"][-1])) < budget // 4:
             break
         data["maps"].append(_map(maps, layer, held, curves))
     data["absent"], left = len(maps.layers) - len(data["maps"]), budget - _size(data)
     data["maps"].sort(key=lambda own: (list(KINDS).index(own["kind"]), own["id"]))
-    both = _read_curves(fit, curves, ranked, threads)
-    while _size(packed := _packed_curves(both, maps.numbers[ranked[: len(both)]])) > left:
-        if (fewer := int(0.97 * len(both) * left / _size(packed))) < 20:
+    while _size(packed := _packed_curves(maps, excerpt)) > left:
+        if (fewer := int(0.97 * len(excerpt.places) * left / _size(packed))) < 20:
             break
-        both = both[:fewer]
+        excerpt = excerpt.take(slice(fewer))
     return data | packed
 
 
@@ -165,22 +166,27 @@ def _curves_for(fit: StoredFit, layer: Layer, curves: list[Curve]) -> list[int]:
     return [curves.index(curve) for curve in wanted if curve in curves]
 
 
-def _read_curves(fit: StoredFit, curves: list[Curve], places: Array, threads: int) -> Array:
-    """Return (places x curves x mean and sd x lags)."""
-    files = [(name, stat, subset) for name, subset in curves for stat in _stats(fit)]
+def _read_curves(
+    fit: StoredFit, curves: list[Curve], ranked: Array, most: int, threads: int
+) -> Excerpt:
+    """Return the curves of the first of the ``ranked`` places; of those in an excerpt, if any."""
+    if path := fit.path(names.EXCERPT):
+        stored = Excerpt.read(path)
+        rows = np.searchsorted(stored.places, ranked[np.isin(ranked, stored.places)])
+        return stored.take(rows[:most])
+    files, places = (
+        [(n, stat, subset) for n, subset in curves for stat in _stats(fit)],
+        ranked[:most],
+    )
     read = map_threads(lambda own: fit.curve(*own, among=places).T, files, threads)
-    both = np.nan_to_num(np.stack(read, axis=1), copy=False)
-    return both.reshape(len(places), len(curves), 2, -1)
+    return Excerpt.of(places, np.stack(read, axis=1).reshape(len(places), len(curves), 2, -1))
 
 
-def _packed_curves(both: Array, numbers: Array) -> dict[str, Any]:
-    """Each curve has its own scale, as a modulator's unit may be any."""
-    scales = np.abs(both).max(axis=(2, 3)).astype(np.float32) / 100 + np.float32(1e-35)
-    scales = (((scales.view(np.uint32) >> 19) + 1) << 19).view(np.float32)  # few digits pack well
+def _packed_curves(maps: Maps, curves: Excerpt) -> dict[str, Any]:
     return {
-        "held": _packed(numbers, "<i4"),
-        "factors": _packed(scales, "<f4"),
-        "curves": _packed(np.round(both / scales[..., None, None]), "i1", steps=True),
+        "held": _packed(maps.numbers[curves.places], "<i4"),
+        "factors": _packed(curves.factors, "<f4"),
+        "curves": _packed(curves.codes, "i1", steps=True),
     }
 
 

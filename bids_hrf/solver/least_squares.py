@@ -6,8 +6,8 @@ from bids_hrf.arrays import row_power
 from bids_hrf.errors import InputError
 from bids_hrf.notes import name_some
 from bids_hrf.solver.posterior import Posterior
-from bids_hrf.solver.problem import Block, System
 from bids_hrf.solver.spectrum import Spectrum, penalised_residual
+from bids_hrf.solver.system import Block, System
 
 
 class LeastSquares:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from bids_hrf.arrays import Array
 from bids_hrf.model.learned_prior import LearnedPrior
 from bids_hrf.notes import Note
-from bids_hrf.solver.problem import Block, System
+from bids_hrf.solver.system import Block, System
 
 
 @dataclass(frozen=True)

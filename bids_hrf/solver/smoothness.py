@@ -14,8 +14,9 @@ import numpy as np
 
 from bids_hrf.arrays import Array, softmax
 from bids_hrf.model.priors import smoothness_root
-from bids_hrf.solver.problem import Block, BlockValues, Problem, System
+from bids_hrf.solver.problem import BlockValues, Problem
 from bids_hrf.solver.spectrum import Spectrum, penalised_residual, weight_search
+from bids_hrf.solver.system import Block, System
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from nilearn.reporting import get_clusters_table
 from scipy import ndimage, stats
 
 from benchmarks.clusters import null_study
-from bids_hrf.inference.clusters import Clusters, face_pairs, graph_of, mass_p_values
+from bids_hrf.inference.clusters import Clusters, face_graph, mass_p_values
 from bids_hrf.inference.group.flips import sign_flips
 from bids_hrf.inference.group.mean import mean_test
 from tests.datasets import table, write
@@ -60,7 +60,7 @@ def test_nothing_beyond_the_threshold_leaves_the_header(dataset, out, app):
 
 def test_the_p_of_a_mass_is_that_of_a_plain_loop(rng):
     scores = ndimage.gaussian_filter(rng.normal(size=(9, 30, 30)), (0, 1, 1)) + 0.2
-    graph = graph_of(face_pairs(np.argwhere(np.ones((30, 30, 1)))), 900)
+    graph = face_graph(np.argwhere(np.ones((30, 30, 1))))
 
     def masses(values):
         t = stats.ttest_1samp(values, 0)

@@ -11,7 +11,8 @@ from bids_hrf.estimators.ecm.shared import SharedPrior
 from bids_hrf.inference.activation import Tests
 from bids_hrf.settings import ModelSettings
 from bids_hrf.solver.posterior import Estimator, Solver
-from bids_hrf.solver.problem import Problem, System
+from bids_hrf.solver.problem import Problem
+from bids_hrf.solver.system import System
 
 MAX_UNKNOWNS = 1_500  # for Newton steps, which cost their cube in every voxel
 

@@ -9,10 +9,10 @@ from bids_hrf.estimators.ecm.likelihood import Grams, Likelihood
 from bids_hrf.estimators.ecm.shared import SharedPrior, log_likelihood
 from bids_hrf.model.priors import smoothness_root
 from bids_hrf.solver.posterior import Posterior
-from bids_hrf.solver.problem import Block, System
 from bids_hrf.solver.spectrum import (
     SMALLEST_WEIGHT,
 )
+from bids_hrf.solver.system import Block, System
 
 MAX_STEPS = 60
 TOLERANCE = 1e-6  # gain of log likelihood that a further step would bring

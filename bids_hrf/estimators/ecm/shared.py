@@ -5,13 +5,13 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.model.priors import smoothness_root
 from bids_hrf.solver.posterior import Posterior
-from bids_hrf.solver.problem import Block, System
 from bids_hrf.solver.spectrum import (
     LARGEST_WEIGHT,
     Spectrum,
     penalised_residual,
     weight_search,
 )
+from bids_hrf.solver.system import Block, System
 
 
 def log_likelihood(value: Array, n: int) -> Array:

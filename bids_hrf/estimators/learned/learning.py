@@ -11,8 +11,9 @@ from bids_hrf.estimators.learned.mixture import Mixture, posterior_of
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.learned_prior import Component, LearnedPrior
 from bids_hrf.model.priors import broad_covariance, possible_covariance, possible_shapes
-from bids_hrf.solver.problem import Block, Problem, System
+from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.spectrum import Spectrum
+from bids_hrf.solver.system import Block, System
 from bids_hrf.threads import map_threads
 
 MIN_VOXELS = 10

@@ -13,12 +13,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_hrf.arrays import Array, softmax, square_root
+from bids_hrf.arrays import Array, row_sum, softmax, square_root
 from bids_hrf.model.learned_prior import Component
 from bids_hrf.model.priors import broad_modes
 from bids_hrf.solver.posterior import Posterior
-from bids_hrf.solver.problem import Block, System
 from bids_hrf.solver.spectrum import Spectrum, log_share_left
+from bids_hrf.solver.system import Block, System
 
 # log τ, relative to the size at which the best-measured shape is as strong as the noise. The
 # sparse end serves data that are almost free of noise, and the first few serve silent voxels.
@@ -92,8 +92,8 @@ def _lag_root(covariance: Array, basis: Array | None) -> Array:
     return root[:, variances > 1e-14 * variances[0]]
 
 
-class _Readout:
-    """One component's ``E[h | k, τ] = (gains_τ · scores) @ amounts``, read out at each lag.
+class _Part:
+    """One component: ``E[h | k, τ] = (gains_τ · scores) @ amounts``, on each condition's ``lags``.
 
     Scores and amounts are rescaled so that any data and any τ stay within single's range.
     """
@@ -102,14 +102,18 @@ class _Readout:
         root, self.n_conditions = np.sqrt(spectrum.values), spectrum.n_conditions
         self.scales, self.gains = 1 / root, _single(gains * spectrum.values)
         self._amounts = _single(spectrum.amounts / root[:, None])
-        self._lags = _single(spectrum.grid.readout(spectrum.lag_root.mT))
+        self.lags = _single(spectrum.grid.readout(spectrum.lag_root.mT))
 
-    def __call__(self, weighted: Array) -> Array:
-        """Turn (voxels x eigenvalues) into (voxels x conditions * readouts)."""
-        amounts = (weighted @ self._amounts).reshape(len(weighted), self.n_conditions, -1)
-        if self._lags.ndim == 3:
-            return (amounts.swapaxes(0, 1) @ self._lags).swapaxes(0, 1).reshape(len(weighted), -1)
-        return (amounts.reshape(-1, len(self._lags)) @ self._lags).reshape(len(weighted), -1)
+    def amounts(self, weighted: Array) -> Array:
+        """Turn (voxels x eigenvalues) into (voxels x conditions x modes)."""
+        return (weighted @ self._amounts).reshape(len(weighted), self.n_conditions, -1)
+
+
+def _read_out(amounts: Array, lags: Array) -> Array:
+    """Return (voxels x conditions * readouts); ``lags`` is ([conditions x] modes x readouts)."""
+    if lags.ndim == 3:
+        return (amounts.swapaxes(0, 1) @ lags).swapaxes(0, 1).reshape(len(amounts), -1)
+    return (amounts.reshape(-1, len(lags)) @ lags).reshape(len(amounts), -1)
 
 
 def _single(values: Array) -> Array:
@@ -128,7 +132,10 @@ class MixtureSolver:
         self._log_shares = None if shares is None else np.log(shares)
         spectra, weights = self.mixture.spectra, self.mixture.weights
         self._variances = np.vstack([item.variance(weights) for item in spectra], dtype=np.float32)
-        self._parts = list(map(_Readout, spectra, self.mixture.gains))
+        self._parts = list(map(_Part, spectra, self.mixture.gains))
+        lags = [part.lags for part in self._parts]
+        lead = max(own.shape[:-2] for own in lags)
+        self._lags = np.concatenate([np.broadcast_to(o, lead + o.shape[-2:]) for o in lags], -2)
 
     def __call__(self, block: Block) -> Posterior:
         """Return the moments of the readouts h (voxels x conditions * readouts).
@@ -146,19 +153,21 @@ class MixtureSolver:
         if self._log_shares is not None:
             learned = _likely(likelihood + block.like(self._log_shares), 0)
         noise = (flat * residual).reshape(size, -1) / (mixture.dof - 2)  # p(k, τ) E[σ² | k, τ]
-        total = noise.sum(axis=1, keepdims=True)
+        total = row_sum(noise)[:, None]
         variance, sd = np.asarray(noise / total, np.float32) @ self._variances, np.sqrt(total)
-        mean = np.zeros_like(variance)
+        amounts = []
         for index, part in enumerate(self._parts):
             scores[index] *= block.like(part.scales)
             scores[index] = np.asarray(np.divide(scores[index], sd, out=scores[index]), np.float32)
-            mean += part(learned[:, index] @ part.gains * scores[index])
+            amounts.append(part.amounts(learned[:, index] @ part.gains * scores[index]))
+        mean, shares = _read_out(np.concatenate(amounts, axis=2), self._lags), row_sum(flat)
         for index, part in enumerate(self._parts):
-            share = flat[:, index].sum(axis=1, keepdims=True)
+            share = shares[:, index, None]
             rows = np.flatnonzero(share) if np.count_nonzero(share) < 0.7 * size else slice(None)
             if len(share := share[rows]):
                 given = flat[rows, index] / np.maximum(share, 1e-30)
-                variance[rows] += _apart(part, scores[index][rows], given, mean[rows]) * share
+                apart = _apart(part, scores[index][rows], given, mean[rows])
+                variance[rows] += np.multiply(apart, share, out=apart)
         curves = mean.reshape(size, len(self.design.conditions), -1)[:, :, : len(grid.lags)]
         logs = np.tile(np.log(mixture.weights) / 2, len(self._parts)).astype(np.float32)
         return Posterior(
@@ -174,13 +183,12 @@ def _likely(density: Array, least: float) -> Array:
     posterior = np.asarray(posterior_of(density), np.float32)
     posterior *= posterior > 1e-8
     if least:
-        shares = posterior.sum(axis=2, keepdims=True)
-        kept = shares >= least
-        posterior *= kept / (shares * kept).sum(axis=1, keepdims=True)
+        kept = (shares := row_sum(posterior)) >= least
+        posterior *= (kept / row_sum(shares * kept)[:, None])[:, :, None]
     return posterior
 
 
-def _apart(part: _Readout, scores: Array, given: Array, mean: Array) -> Array:
+def _apart(part: _Part, scores: Array, given: Array, mean: Array) -> Array:
     """Return ``var_τ[E[h | k, τ]] + (E[h | k] - mean)²``, ``given`` p(τ | k) as (voxels x τ)."""
     gain, spread = given @ part.gains, given @ part.gains**2
     spread -= gain * gain * np.float32(1 + 1e-6)
@@ -188,7 +196,7 @@ def _apart(part: _Readout, scores: Array, given: Array, mean: Array) -> Array:
     np.sqrt(np.maximum(spread, 0, out=spread), out=spread)
     spread *= scores
     gain *= scores
-    between, own = part(spread), part(gain)
+    between, own = (_read_out(part.amounts(each), part.lags) for each in (spread, gain))
     own -= mean
     own *= own
     between *= between

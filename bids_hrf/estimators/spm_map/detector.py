@@ -11,8 +11,8 @@ from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.noise_fit import affordable_modes
 from bids_hrf.model.priors import broad_modes
 from bids_hrf.solver.posterior import Posterior
-from bids_hrf.solver.problem import Block, System
 from bids_hrf.solver.spectrum import penalised_residual
+from bids_hrf.solver.system import Block, System
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,61 @@
+"""The curves of a large fit's strongest voxels at 8 bits, so that a report need not inflate all."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from bids_hrf.analysis.result import HRFResult
+from bids_hrf.arrays import Array
+from bids_hrf.derivatives import names
+
+VALUES = 6_500_000  # about what a page has room for
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """The curves of ``places`` are ``codes`` (places x curves x 2 x lags) times ``factors``.
+
+    The curves are those of the conditions and then the contrasts, each as mean and sd.
+    """
+
+    places: Array
+    codes: Array
+    factors: Array
+
+    @classmethod
+    def of(cls, places: Array, curves: Array) -> Self:
+        """Round curves of that shape. Each has its own factor, as a modulator's unit may be any."""
+        curves = np.nan_to_num(curves, copy=False)
+        factors = np.abs(curves).max(axis=(2, 3)).astype(np.float32) / 100 + np.float32(1e-35)
+        factors = (((factors.view(np.uint32) >> 19) + 1) << 19).view(np.float32)  # few digits
+        return cls(places, np.round(curves / factors[..., None, None]).astype(np.int8), factors)
+
+    def take(self, rows: Array | slice) -> Self:
+        """Return some of its places."""
+        return type(self)(self.places[rows], self.codes[rows], self.factors[rows])
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Undo ``write_excerpt``."""
+        with np.load(path, allow_pickle=False) as arrays:
+            return cls(**arrays)
+
+
+def write_excerpt(result: HRFResult, peaks: Array, folder: Path) -> list[Path]:
+    """Write that of the ``peaks`` and then the highest z; of a small fit, none."""
+    every = [*result.conditions, *result.contrasts]
+    most = VALUES // (2 * len(every) * len(result.lags))
+    if result.curves.shape[2] < 4 * most:
+        return []
+    score = np.zeros(result.curves.shape[2])
+    for name, z in result.stats["z"].items():
+        signed = np.abs(result.stats["zsigned"].get(name, 0))
+        score = np.fmax(score, np.fmax(z, signed) + 10 * result.stats["active"][name])
+    score[peaks[: most // 2]] = np.inf
+    places = np.sort(np.argsort(-score, kind="stable")[:most])
+    curves = [(result.curve(name).T[places], result.curve_sd(name).T[places]) for name in every]
+    path = folder / f"{names.EXCERPT}.npz"
+    np.savez(path, **vars(Excerpt.of(places, np.array(curves).transpose(2, 0, 1, 3))))
+    return [path]

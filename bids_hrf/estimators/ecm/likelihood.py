@@ -6,22 +6,39 @@ drift is at its best value too, which for the quadratic form is the same as proj
 estimating and marginalising it differ only in the determinant and in the count of scans.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from bids_hrf.arrays import Array, row_power
+from bids_hrf.arrays import Array, row_power, row_sum
 from bids_hrf.solver.spectrum import penalised_residual
+
+_NEAR = 1.0  # log likelihood within which a second peak is looked at closely
+_MIXED = 0.3  # of an unknown's information
+_SMALL = 16
 
 
 @dataclass(frozen=True)
 class Grams:
-    """Each run's XᵗJX; the same for the determinant (None if equal); and each run's scans."""
+    """Each run's XᵗJX; the same for the determinant (None if equal); and each run's scans.
+
+    With a group for each condition, its unknowns are the eigenvectors of its own block, the best
+    measured first. ``diagonal`` says that this makes those blocks of ``cleaned`` diagonal.
+    """
 
     cleaned: Array
     counted: Array | None
     counts: Array
     n_groups: int
+    diagonal: bool = False
+
+    def among(self, kept: Array) -> Self:
+        """Return the model with only some unknowns, as many of each group."""
+        square = (slice(None), kept[:, None], kept)
+        counted = None if self.counted is None else self.counted[square]
+        return replace(self, cleaned=self.cleaned[square], counted=counted)
 
 
 class Likelihood:
@@ -44,13 +61,13 @@ class Likelihood:
             n_voxels, -1
         )
         self.voxels = np.arange(n_voxels)[:, None]
-        self.fit = _Part(self, grams.cleaned)
+        self.fit = _Part(self, grams.cleaned, grams.diagonal)
         self.spread = self.fit if grams.counted is None else _Part(self, grams.counted)
         product = np.einsum("vr,vrp->vp", rho, products)
-        self.mean = (self.fit.covariance @ product[self.voxels, self.active, None])[:, :, 0]
-        explained = (self.mean * product[self.voxels, self.active]).sum(axis=1)
-        self.residual = penalised_residual((rho * totals).sum(axis=1), explained)
-        self.pull = self._by_group(product - (self.mean[:, None] @ self.fit.rows)[:, 0])
+        half = product[self.voxels, self.active][:, None] @ self.fit.inverse_root.mT
+        self.mean = (half @ self.fit.inverse_root)[:, 0]
+        self.residual = penalised_residual((rho * totals).sum(axis=1), row_power(half[:, 0]))
+        self.pull = self._by_group(product - (half @ self.fit.seen)[:, 0])
         self.value = 0.5 * (
             np.log(rho) @ grams.counts
             - self.spread.log_determinant
@@ -60,56 +77,74 @@ class Likelihood:
     def _by_group(self, values: Array) -> Array:
         return values.reshape(len(values), self.grams.n_groups, self.size)
 
-    def derivatives(self) -> tuple[Array, Array]:
+    def derivatives(self, head: int) -> tuple[Array, Array]:
         """Return the gradient (voxels x groups) and the Hessian with respect to γ.
 
         With ``M = XᵗΥ⁻¹X`` and ``u = XᵗΥ⁻¹y`` in blocks of groups, and S the residual::
 
             ∂/∂γ_g       = (n |u_g|² / S - tr M_gg) / 2
             ∂²/∂γ_g ∂γ_h = |M_gh|² / 2 - n u_gᵗ M_gh u_h / S + n |u_g|² |u_h|² / 2S²
+
+        The Hessian only steers, so its M has just the first ``head`` unknowns of each group.
         """
-        fit = self.fit.information()
-        spread = fit if self.spread is self.fit else self.spread.information()
-        shape = (len(fit), self.grams.n_groups, self.size, self.grams.n_groups, self.size)
+        fit, pull = self.fit.information(head), self.pull[:, :, :head]
+        spread = fit if self.spread is self.fit else self.spread.information(head)
+        shape = (len(fit), self.grams.n_groups, head, self.grams.n_groups, head)
         fit, spread = fit.reshape(shape), spread.reshape(shape)
         strength = row_power(self.pull) / self.residual[:, None]
-        gradient = 0.5 * (self.n * strength - np.einsum("vgkgk->vg", spread))
-        half = (self.pull[:, :, None] @ fit.reshape(*shape[:3], -1)).reshape(*shape[:2], *shape[3:])
+        gradient = 0.5 * (self.n * strength - row_sum(self.spread.diagonal))
+        half = (pull[:, :, None] @ fit.reshape(*shape[:3], -1)).reshape(*shape[:2], *shape[3:])
         hessian = (
-            0.5 * np.einsum("vgkhl,vgkhl->vgh", spread, spread)
-            - self.n * (half * self.pull[:, None]).sum(axis=3) / self.residual[:, None, None]
+            0.5 * row_sum(np.square(spread)).sum(axis=2)
+            - self.n * row_sum(half * pull[:, None]) / self.residual[:, None, None]
             + 0.5 * self.n * strength[:, :, None] * strength[:, None]
         )
         return gradient, hessian
 
-    def best_jump(self, candidates: Array) -> tuple[Array, Array]:
+    def best_jump(self, candidates: Array, among: Array) -> tuple[Array, Array]:
         """Try each group's γ at every candidate (groups x values); return the best γ and gain.
 
         This finds a higher peak at a larger γ, which no local step does. Smaller ones are not
-        tried: ECM descends from a large γ, and stops at the first peak.
+        tried: ECM descends from a large γ, and stops at the first peak. Only the voxels ``among`` count.
+        A group is spared the eigenvalues if its M is nearly diagonal and shows no second peak.
         """
-        values, vectors = np.linalg.eigh(self.fit.group_information())
-        squares = (self.pull[:, :, None] @ vectors)[:, :, 0] ** 2
         change = np.maximum(candidates - self.gamma[:, :, None], 0)[..., None]
-        growth = spread = np.maximum(1 + change * values[:, :, None], 1e-12)
-        if self.spread is not self.fit:
-            counted = np.linalg.eigvalsh(self.spread.group_information())
-            spread = np.maximum(1 + change * counted[:, :, None], 1e-12)
-        saved = (change * squares[:, :, None] / growth).sum(axis=3) / self.residual[:, None, None]
-        gains = -0.5 * (np.log(spread).sum(axis=3) + self.n * np.log(np.maximum(1 - saved, 1e-13)))
+        values, counted = self.fit.diagonal, self.spread.diagonal
+        gains = self._gains(change, values, counted, self.pull, self.residual[:, None])
+        rises = (np.diff(gains, prepend=0) > 0) & (gains > -_NEAR)
+        own = np.nonzero(among[:, None] & (rises.any(axis=2) | self.fit.is_mixed(self.gamma)))
+        gains[:] = 0
+        if own[0].size:
+            values, vectors = np.linalg.eigh(self.fit.group_information(*own))
+            counted = values
+            if self.spread is not self.fit:
+                counted = np.linalg.eigvalsh(self.spread.group_information(*own))
+            pull = (self.pull[own][:, None] @ vectors)[:, 0]
+            gains[own] = self._gains(change[own], values, counted, pull, self.residual[own[0]])
         group, level = np.divmod(gains.reshape(len(gains), -1).argmax(axis=1), gains.shape[2])
         gamma = self.gamma.copy()
         gamma[self.voxels[:, 0], group] = candidates[group, level]
         return gamma, gains.max(axis=(1, 2))
 
+    def _gains(
+        self, change: Array, values: Array, counted: Array, pull: Array, residual: Array
+    ) -> Array:
+        """Return what each ``change`` of γ gains, given the eigenvalues of M_gg and u on them."""
+        growth = spread = np.maximum(1 + change * values[..., None, :], 1e-12)
+        if counted is not values:
+            spread = np.maximum(1 + change * counted[..., None, :], 1e-12)
+        logs = row_sum(np.log(spread, dtype=np.float32))
+        saved = change * (np.reciprocal(growth, out=growth) @ pull[..., None] ** 2)
+        left = np.maximum(1 - saved[..., 0] / residual[..., None], 1e-13)
+        return -0.5 * (logs + self.n * np.log(left))
+
     def run_step(self) -> Array:
         """Return the change of log ρ to its fixed point: each run's residual over its own dof."""
         mean = self.unknowns()
         counted = self.grams.cleaned if self.grams.counted is None else self.grams.counted
+        covariance = self.spread.inverse_root.mT @ self.spread.inverse_root
         square = (self.active[:, :, None], self.active[:, None])
-        used = np.column_stack(
-            [(gram[square] * self.spread.covariance).sum((1, 2)) for gram in counted]
-        )
+        used = np.column_stack([(gram[square] * covariance).sum((1, 2)) for gram in counted])
         fitted = np.einsum("rvp,vp->vr", mean @ self.grams.cleaned, mean)
         left = self.totals - 2 * np.einsum("vrp,vp->vr", self.products, mean) + fitted
         dof = np.maximum(self.grams.counts - self.rho * used, 0.5)
@@ -123,59 +158,97 @@ class Likelihood:
         return mean
 
     def variance(self, readout: Array) -> Array:
-        """Return the variance over σ² of each condition's readouts, for (lags x readouts)."""
-        n_lags = len(readout)
-        blocks = self.active.shape[1] // n_lags
-        covariance = self.spread.covariance.reshape(len(self.mean), blocks, n_lags, blocks, n_lags)
-        own = np.einsum("vckcl->vckl", covariance)
-        variance = np.zeros((len(own), self.products.shape[2] // n_lags, readout.shape[1]))
-        conditions = self.active[:, ::n_lags] // n_lags
-        variance[self.voxels, conditions] = ((own @ readout) * readout).sum(axis=2)
-        return np.maximum(variance, 0).reshape(len(own), -1)
+        """Return the variance over σ² of the readouts, for (conditions x unknowns x readouts)."""
+        n_conditions, n_lags, size = readout.shape
+        variance = np.zeros((len(self.mean), n_conditions, size))
+        for first in range(0, self.active.shape[1], n_lags):
+            own = self.active[:, first] // n_lags
+            root = self.spread.inverse_root[:, first:, first : first + n_lags] @ readout[own]
+            variance[self.voxels[:, 0], own] = np.einsum("vkr,vkr->vr", root, root)
+        return variance.reshape(len(variance), -1)
 
 
 class _Part:
-    """The posterior covariance of the active unknowns under one set of Gram matrices."""
+    """The posterior of the active unknowns under one set of Gram matrices G.
 
-    def __init__(self, owner: Likelihood, grams: Array) -> None:
+    With ``L Lᵗ = G + 1 / γ`` among those, ``inverse_root`` is L⁻¹, ``seen`` is L⁻¹ times their rows
+    of G, and ``M = XᵗΥ⁻¹X = G - seenᵗ seen``.
+    """
+
+    def __init__(self, owner: Likelihood, grams: Array, diagonal: bool = False) -> None:
         n_voxels, self.n_groups = owner.gamma.shape
-        if len(grams) == 1:
-            self.gram = np.broadcast_to(grams[0], (n_voxels, *grams.shape[1:]))
-        else:
-            self.gram = np.tensordot(owner.rho, grams, 1)
-        self.rows = self.gram[owner.voxels, owner.active]
-        size, n_active = owner.size, owner.active.shape[1]
-        grouped = self.rows.reshape(n_voxels, n_active, self.n_groups, size)
-        precision = grouped[owner.voxels, :, owner.groups].transpose(0, 2, 1, 3)
-        precision = precision.reshape(n_voxels, n_active, n_active).copy()
-        gamma = np.repeat(owner.gamma[owner.voxels, owner.groups], size, axis=1)
+        self.size, n_active = owner.size, owner.active.shape[1]
+        self.gram = grams if len(grams) == 1 else np.tensordot(owner.rho, grams, 1)
+        voxels, self._diagonal = owner.voxels * (len(grams) > 1), diagonal
+        blocks = self.gram.reshape(-1, self.n_groups, self.size, self.n_groups, self.size)
+        precision = blocks[voxels[..., None], owner.groups[..., None], :, owner.groups[:, None]]
+        precision = precision.swapaxes(2, 3).reshape(n_voxels, n_active, n_active)
+        gamma = np.repeat(owner.gamma[owner.voxels, owner.groups], self.size, axis=1)
         np.einsum("vkk->vk", precision)[:] += 1 / gamma
-        root = np.linalg.cholesky(precision)
-        self.log_determinant = np.log(np.einsum("vkk->vk", root) ** 2 * gamma).sum(axis=1)
-        self._inverse_root = _inverse_triangular(root)
-        self.covariance = self._inverse_root.mT @ self._inverse_root
+        self.inverse_root = np.zeros_like(precision)
+        _invert_root(precision, self.inverse_root, self.size * diagonal)
+        roots = np.einsum("vkk->vk", self.inverse_root)
+        self.log_determinant = np.log(gamma / roots**2).sum(axis=1)
+        rows = blocks[voxels, owner.groups].reshape(n_voxels, n_active, self.gram.shape[2])
+        self.seen = self.inverse_root @ rows
 
-    def information(self) -> Array:
-        """Return Xᵗ Υ⁻¹ X."""
-        seen = self._inverse_root @ self.rows
-        product = seen.mT @ seen
-        return np.subtract(self.gram, product, out=product)
+    @cached_property
+    def diagonal(self) -> Array:
+        """That of M (voxels x groups x size)."""
+        left = np.einsum("vpp->vp", self.gram) - np.einsum("vap,vap->vp", self.seen, self.seen)
+        return left.reshape(len(left), self.n_groups, self.size)
 
-    def group_information(self) -> Array:
-        """Return the diagonal blocks of Xᵗ Υ⁻¹ X (voxels x groups x size x size)."""
-        size = self.gram.shape[1] // self.n_groups
-        blocks = self.information().reshape(-1, self.n_groups, size, self.n_groups, size)
-        return np.einsum("vgkgl->vgkl", blocks)
+    def is_mixed(self, gamma: Array) -> Array:
+        """Tell each voxel's groups of which others take so much that ``M_gg`` is far from diagonal."""
+        if not self._diagonal:
+            return np.ones(gamma.shape, bool)
+        own = np.diag(self.gram[0]).reshape(self.n_groups, -1)
+        alone = own / (1 + gamma[:, :, None] * own)
+        return np.asarray((self.diagonal < (1 - _MIXED) * alone - 1e-9 * own[:, :1]).any(axis=2))
+
+    def information(self, head: int) -> Array:
+        """Return M among the first ``head`` unknowns of each group."""
+        seen, gram = self.seen, self.gram
+        if head < self.size:
+            kept = (self.size * np.arange(self.n_groups)[:, None] + np.arange(head)).ravel()
+            seen, gram = seen.take(kept, axis=2), gram[:, kept[:, None], kept]
+        product = seen.mT @ seen.copy()  # a copy gets the faster of BLAS's two products
+        return np.subtract(gram, product, out=product)
+
+    def group_information(self, voxels: Array, groups: Array) -> Array:
+        """Return ``M_gg`` for some pairs of voxel and group."""
+        shape = (self.n_groups, self.size)
+        seen = self.seen.reshape(*self.seen.shape[:2], *shape)[voxels, :, groups]
+        blocks = self.gram.reshape(-1, *shape, *shape)
+        return blocks[voxels * (len(blocks) > 1), groups, :, groups] - seen.mT @ seen
+
+
+def _invert_root(matrices: Array, inverse: Array, diagonal: int = 0) -> None:
+    """Fill in the inverse Cholesky factors by halves, which turns the work into matrix products.
+
+    The first ``diagonal`` rows and columns of the matrices form a diagonal block.
+    """
+    size = matrices.shape[-1]
+    if size <= max(diagonal, 1):
+        np.einsum("vkk->vk", inverse)[:] = np.einsum("vkk->vk", matrices) ** -0.5
+    elif size <= _SMALL and not diagonal:
+        inverse[:] = _inverse_triangular(np.linalg.cholesky(matrices))
+    else:
+        half = diagonal or size // 2
+        top, bottom = inverse[:, :half, :half], inverse[:, half:, half:]
+        _invert_root(matrices[:, :half, :half], top, diagonal)
+        times = np.multiply if diagonal else np.matmul
+        top = np.einsum("vkk->vk", top)[:, None] if diagonal else top
+        below = times(matrices[:, half:, :half], top if diagonal else top.mT.copy())
+        _invert_root(matrices[:, half:, half:] - below @ below.mT.copy(), bottom)
+        inverse[:, half:, :half] = bottom @ times(below, -top)
 
 
 def _inverse_triangular(lower: Array) -> Array:
-    """Invert lower triangular matrices by halves, which turns the work into matrix products."""
-    size = lower.shape[-1]
-    if size <= 16:
-        return np.linalg.inv(lower)
-    half = size // 2
-    inverse = np.zeros_like(lower)
-    top = inverse[:, :half, :half] = _inverse_triangular(lower[:, :half, :half])
-    bottom = inverse[:, half:, half:] = _inverse_triangular(lower[:, half:, half:])
-    inverse[:, half:, :half] = -bottom @ lower[:, half:, :half] @ top
+    """Invert small matrices from the diagonal outwards, doubling the inverted blocks each time."""
+    at = np.arange(lower.shape[-1])
+    inverse, level = np.zeros_like(lower), at[:, None] ^ at
+    np.einsum("vkk->vk", inverse)[:] = 1 / np.einsum("vkk->vk", lower)
+    for bit in range(int(at[-1]).bit_length()):
+        inverse -= inverse @ (lower * (level >> bit == 1)) @ inverse
     return inverse

@@ -153,7 +153,7 @@ class Newton:
         start = np.minimum(np.log1p(1 / weights[:, None] / self.unit), self.ceiling)
         position = np.hstack([start, np.zeros((n_voxels, len(self.grams.counts)))])
         converged, pending = np.zeros(n_voxels), np.arange(n_voxels)
-        if len(self.rough) < len(self.mix):
+        if len(self.rough) < 0.7 * len(self.mix):
             rough = (statistics[0][:, :, self.rough], statistics[1])
             self._climb(self.grams.among(self.rough), rough, position, pending)
         n_conditions, _, size = self.readout.shape

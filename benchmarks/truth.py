@@ -2,12 +2,13 @@
 
 import json
 import os
+from math import factorial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from scipy import signal, stats
+from scipy import signal
 
 FINE = np.arange(0, 40, 0.01)
 
@@ -16,7 +17,8 @@ def hrf(times, peak=5.0):
     """SPM's double gamma, stretched in time to peak at ``peak``, with a height of 1."""
 
     def shape(t):
-        return stats.gamma.pdf(t, 6) - stats.gamma.pdf(t, 16) / 6
+        t = np.clip(t, 0, 1e3)
+        return np.exp(-t) * t**5 * (1 / factorial(5) - t**10 / factorial(15) / 6)
 
     return shape(np.asarray(times) * 5 / peak) / shape(5.0)
 

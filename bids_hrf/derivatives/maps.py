@@ -14,7 +14,7 @@ from bids_hrf.model.contrasts import OMNIBUS, parse_contrasts
 from bids_hrf.settings import ModelSettings
 from bids_hrf.threads import map_threads
 
-CURVE_BITS = 16
+CURVE_BITS, LARGE = 11, 20_000  # significant bits in the curves of a fit with so many voxels
 
 
 def write_json(content: Any, path: Path) -> Path:
@@ -30,7 +30,7 @@ class MapWriter:
     def __init__(self, layout: Layout, folder: Path, labels: Mapping[str, str]) -> None:
         self.layout, self.folder, self.labels = layout, folder, labels
         self._images: list[tuple[Array, str, Array | None, float]] = []
-        self._files: list[Path] = []
+        self._files, self._bits = list[Path](), 24
 
     def add(self, values: Array, name: str, lags: Array | None = None, fill: float = 0) -> None:
         """Add any image."""
@@ -69,6 +69,7 @@ class MapWriter:
 
     def add_result(self, result: HRFResult, units: str, sources: list[str]) -> None:
         """Add everything in a participant's result."""
+        self._bits = CURVE_BITS if len(self.layout.places) >= LARGE else 24
         for index, name in enumerate(result.conditions):
             about = {
                 "Units": units,
@@ -105,7 +106,7 @@ class MapWriter:
 
         def save(image: tuple[Array, str, Array | None, float]) -> Path:
             values, name, lags, fill = image
-            return self.layout.save(values, self.folder / name, lags, fill, CURVE_BITS)
+            return self.layout.save(values, self.folder / name, lags, fill, self._bits)
 
         files = map_threads(save, self._images, threads) + self._files
         self._images, self._files = [], []

@@ -202,7 +202,7 @@ class Layout:
         volume, rows = np.full(self.grid.size, fill, values.dtype), _rows(np.atleast_2d(values))
 
         def volumes() -> Iterator[Array]:
-            for row in rows if lags is None else _rounded(rows, bits):
+            for row in rows if lags is None or bits == 24 else _rounded(rows, bits):
                 volume[self.places] = row
                 yield volume
 

@@ -101,6 +101,7 @@ class View:
                 output_shape=tuple(zoom * self.index.shape),
                 output=np.float32,
                 order=1,
+                mode="grid-constant",
             )
             box = sampled if np.any(sampled) else box
         top = np.percentile(box[box > 0], 99) if (box > 0).any() else 1

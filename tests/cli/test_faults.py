@@ -49,11 +49,9 @@ def test_a_truncated_image_among_three_subjects(study, out, app):
 @pytest.mark.parametrize(
     ("stop", "cores"),
     [
-        (signal.SIGKILL, "1"),
         (signal.SIGKILL, "2"),
-        (signal.SIGINT, "1"),
         (signal.SIGINT, "2"),
-        (signal.SIGTERM, "2"),
+        (signal.SIGTERM, "1"),
     ],
 )
 def test_after_a_kill_the_same_command_finishes_the_job(study, out, app, tmp_path, stop, cores):

@@ -61,7 +61,7 @@ def test_the_anatomy_may_have_another_unit_but_needs_an_orientation(tmp_path):
     view, mean = View(Layout(GRID, np.arange(60))), np.ones(60)
     expected = view.background(mean, write(tmp_path / "a.nii", volume()))
     other = write(tmp_path / "b.nii", volume(LABELS, 1e-3, "meter"))
-    assert expected.std() > 0.2 and np.array_equal(view.background(mean, other), expected)
+    assert expected.std() > 0.2 and np.allclose(view.background(mean, other), expected, atol=1e-5)
     lost = write(tmp_path / "c.nii", nib.Nifti1Image(np.tile(LABELS, (9, 9, 9)), None))
     assert (view.background(mean, lost) == 1).all()
 

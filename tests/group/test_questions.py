@@ -100,7 +100,8 @@ def test_maps_tell_larger_from_later(study):
     page = (study[1] / "group.html").read_text()
     assert (
         "Larger, or later?" in page
-        and "Comparisons in regions" in page
+        and "The curves by “arm”" in page
+        and "peaks later in arm “patient” than in “control”" in page
         and "could not be drawn" not in page
     )
 

@@ -105,8 +105,9 @@ class Likelihood:
         """Try each group's γ at every candidate (groups x values); return the best γ and gain.
 
         This finds a higher peak at a larger γ, which no local step does. Smaller ones are not
-        tried: ECM descends from a large γ, and stops at the first peak. Only the voxels ``among`` count.
-        A group is spared the eigenvalues if its M is nearly diagonal and shows no second peak.
+        tried: ECM descends from a large γ, and stops at the first peak. Only the voxels
+        ``among`` count. A group whose M is nearly diagonal and shows no second peak is spared
+        the eigenvalues.
         """
         change = np.maximum(candidates - self.gamma[:, :, None], 0)[..., None]
         values, counted = self.fit.diagonal, self.spread.diagonal
@@ -199,7 +200,7 @@ class _Part:
         return left.reshape(len(left), self.n_groups, self.size)
 
     def is_mixed(self, gamma: Array) -> Array:
-        """Tell each voxel's groups of which others take so much that ``M_gg`` is far from diagonal."""
+        """Tell the groups of which others take so much that ``M_gg`` is far from diagonal."""
         if not self._diagonal:
             return np.ones(gamma.shape, bool)
         own = np.diag(self.gram[0]).reshape(self.n_groups, -1)

@@ -11,7 +11,7 @@ from scipy import special
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
 from bids_hrf.inference.comparisons import OneFit
-from bids_hrf.inference.tails import fdr_discoveries, two_sided_z, z_of_t
+from bids_hrf.inference.tails import fdr_discoveries, z_of_t
 from bids_hrf.model.contrasts import Contrast
 from bids_hrf.model.noise_fit import affordable_modes
 
@@ -42,7 +42,7 @@ def with_contrasts(
             stats.setdefault(stat, {})[contrast.name] = values
     for kind in ("signed", "delay"):
         for name, z in stats.get(f"z{kind}", {}).items():
-            passed = fdr_discoveries(two_sided_z(z), fdr_level).astype(z.dtype)
+            passed = fdr_discoveries(z, fdr_level, both_signs=True).astype(z.dtype)
             stats.setdefault(f"active{kind}", {})[name] = passed
     return replace(result, stats=stats, contrasts=curves)
 

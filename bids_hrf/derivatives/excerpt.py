@@ -55,7 +55,12 @@ def write_excerpt(result: HRFResult, peaks: Array, folder: Path) -> list[Path]:
         score = np.fmax(score, np.fmax(z, signed) + 10 * result.stats["active"][name])
     score[peaks[: most // 2]] = np.inf
     places = np.sort(np.argsort(-score, kind="stable")[:most])
-    curves = [(result.curve(name).T[places], result.curve_sd(name).T[places]) for name in every]
-    path = folder / f"{names.EXCERPT}.npz"
-    np.savez(path, **vars(Excerpt.of(places, np.array(curves).transpose(2, 0, 1, 3))))
+    parts = [
+        Excerpt.of(
+            places, np.stack([result.curve(n).T[places], result.curve_sd(n).T[places]], 1)[:, None]
+        )
+        for n in every
+    ]
+    codes, factors = np.hstack([p.codes for p in parts]), np.hstack([p.factors for p in parts])
+    np.savez(path := folder / f"{names.EXCERPT}.npz", places=places, codes=codes, factors=factors)
     return [path]

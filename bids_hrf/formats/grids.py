@@ -199,33 +199,33 @@ class Layout:
             self.grid.image(self.spread(values, fill), lags).to_filename(path)
             return path
         empty = np.broadcast_to(values.dtype.type(0), (*values.shape[:-1], self.grid.size))
-        volume, rows = np.full(self.grid.size, fill, values.dtype), _rows(np.atleast_2d(values))
+        volume, rows = np.full(self.grid.size, fill, values.dtype), np.atleast_2d(values)
 
         def volumes() -> Iterator[Array]:
-            for row in rows if lags is None or bits == 24 else _rounded(rows, bits):
-                volume[self.places] = row
+            for row in _rows(rows):
+                volume[self.places] = row if lags is None or bits == 24 else _rounded(row, bits)
                 yield volume
 
         nifti_stream.write(path, self.grid.image(empty, lags).header, volumes())
         return path
 
 
-def _rounded(rows: Array, bits: int) -> Iterator[Array]:
-    """Round float32 in place to so many significant bits, which leaves zeros that deflate well."""
-    unused = 24 - bits
-    for row in rows:
-        whole = row.view(np.uint32)
-        whole += np.isfinite(row) * np.uint32(1 << unused >> 1)
-        whole &= np.uint32(2**32 - (1 << unused))
-        yield row
+def _rounded(values: Array, bits: int) -> Array:
+    """Round float32 to so many significant bits, which leaves zeros that deflate well."""
+    unit = 1 << (24 - bits)
+    whole = values.view(np.uint32) + np.uint32(unit // 2)  # a NaN stays one, as does infinity
+    whole &= np.uint32(2**32 - unit)
+    return whole.view(np.float32)
 
 
-def _rows(values: Array) -> Array:
-    """Copy to row order in pieces that stay in the cache; results are stored voxel by voxel."""
-    rows = np.empty(values.shape, values.dtype)
-    for start in range(0, values.shape[1], 1_024):
-        rows[:, start : start + 1_024] = values[:, start : start + 1_024]
-    return rows
+def _rows(values: Array) -> Iterator[Array]:
+    """Yield rows that are stored column by column, as results are, copying a few at a time."""
+    rows = np.empty((min(len(values), 16), values.shape[1]), values.dtype)
+    for first in range(0, len(values), len(rows)):
+        part = values[first : first + len(rows)]
+        for start in range(0, values.shape[1], 2_048):
+            rows[: len(part), start : start + 2_048] = part[:, start : start + 2_048]
+        yield from rows[: len(part)]
 
 
 def open_image(path: Path) -> tuple[Any, Grid]:

@@ -12,6 +12,7 @@ from nibabel.openers import ImageOpener
 from bids_hrf.arrays import Array
 
 _GZIP = (".gz", ".mgz")
+_PIECE = 2**19  # bytes, so that the checksum finds them in the cache
 
 
 def _opened(proxy: Any) -> Any:
@@ -31,7 +32,9 @@ def read(
         stream.read(proxy.offset)
         for start in range(0, wanted, at_once):
             chunk = np.empty((min(at_once, wanted - start), n_voxels), proxy.dtype)
-            if stream.readinto(chunk.reshape(-1).view(np.uint8).data) < chunk.nbytes:
+            room = chunk.reshape(-1).view(np.uint8).data
+            pieces = (room[at : at + _PIECE] for at in range(0, len(room), _PIECE))
+            if sum(map(stream.readinto, pieces)) < chunk.nbytes:
                 raise EOFError(
                     f"{path.name} ends within volume {start + 1} to {start + len(chunk)}"
                 )

@@ -13,7 +13,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array, row_power
 from bids_hrf.errors import InputError
-from bids_hrf.inference.tails import log_f_tail
+from bids_hrf.inference.tails import many_log_f_tails
 from bids_hrf.model.design import Design
 from bids_hrf.model.priors import smoothness_root
 from bids_hrf.solver.least_squares import identified
@@ -59,8 +59,9 @@ def _null_curves(design: Design, curve: Array | None) -> Array:
 def _with_tail(forms: Array, scale: Array, design: Design, dof: int) -> BlockValues:
     """The F distribution applies to ρ divided by the number of unknowns tested."""
     rho = np.maximum(forms, 0) / scale[:, None]
-    sizes = np.array([design.grid.n_free] * len(design.conditions) + [design.n_unknowns])
-    return {"deviance": rho, "q0": -log_f_tail(rho / sizes, sizes, dof) / np.log(10)}
+    parts = ((rho[:, :-1], design.grid.n_free), (rho[:, -1:], design.n_unknowns))
+    logs = np.hstack([many_log_f_tails(own / size, size, dof) for own, size in parts])
+    return {"deviance": rho, "q0": logs / -np.log(10)}
 
 
 def _forms(difference: Array, precision: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from bids_hrf.arrays import Array, row_power, square_root
-from bids_hrf.inference.tails import log_f_tail, z_of_t
+from bids_hrf.inference.tails import many_log_f_tails, z_of_t
 from bids_hrf.model.design import MIN_DOF
 from bids_hrf.model.priors import broad_covariance
 from bids_hrf.solver.spectrum import log_share_left, penalised_residual
@@ -97,7 +97,7 @@ class KnownShapeTest:
         effect = fitted @ self.weights - (scores * gains[size]) @ block.like(self.mixing)
         variance = np.where(self.testable, self.variances, np.nan)[size] * noise[:, None]
         z, at = z_of_t(effect / np.sqrt(variance), dof), self.n_conditions
-        together = log_f_tail(explained / rank / noise, rank, dof)
+        together = many_log_f_tails(explained / rank / noise, rank, dof)
         logs = special.log_ndtr(-np.abs(z)) + np.log(2)
         fit = -0.5 * self.dof * np.log(penalised_residual(block.total, explained))
         return Found(np.insert(z, at, np.nan, axis=1), np.insert(logs, at, together, axis=1), fit)

@@ -8,6 +8,8 @@ from scipy import special
 from bids_hrf.arrays import Array
 
 _TINY = 1e-280
+_ENTRIES = 2_048
+_FAR = 12.0  # the F at which a table ends
 
 
 def log_f_tail(statistic: Array, numerator_dof: Array | float, dof: Array | float) -> Array:
@@ -88,19 +90,46 @@ class RatioTail:
         return np.sign(z) * np.sqrt(z**2 + self._dof * beyond)
 
 
-def fdr_discoveries(z: Array, level: float) -> Array:
+def fdr_discoveries(z: Array, level: float, both_signs: bool = False) -> Array:
     """Return which of the z pass Benjamini and Hochberg's procedure; NaN is not counted."""
+    z, level = (np.abs(z), level / 2) if both_signs else (z, level)
     ordered = np.sort(z[z > -special.ndtri(level)])[::-1].astype(float)
     ranks = np.arange(1, len(ordered) + 1)
     passing = ordered[special.ndtr(-ordered) * np.isfinite(z).sum() <= level * ranks]
     return z >= passing.min(initial=np.inf)
 
 
+def _even_lookup(table: Array, position: Array) -> Array:
+    """Interpolate linearly between a table's entries 0, 1, 2 …; far faster than ``np.interp``."""
+    position = np.minimum(position, len(table) - 1)
+    left = np.fmin(position, len(table) - 2).astype(np.intp)
+    return (low := table.take(left)) + (position - left) * (table.take(left + 1) - low)
+
+
 @lru_cache(maxsize=32)
-def _t_table(dof: int) -> tuple[Array, Array]:
-    roots = np.r_[0, np.geomspace(0.05, np.sqrt(60 * dof), 200)]
+def _t_table(dof: int) -> tuple[float, Array]:
+    roots = np.linspace(0, np.sqrt(60 * dof), _ENTRIES)
     logs = log_f_tail(dof * np.expm1(roots**2 / dof), 1, dof)
-    return roots, -special.ndtri_exp(logs - np.log(2))
+    return float(roots[1]), -special.ndtri_exp(logs - np.log(2))
+
+
+@lru_cache(maxsize=32)
+def _f_table(numerator_dof: int, dof: int) -> tuple[float, Array]:
+    roots = np.linspace(0, np.sqrt(np.log1p(_FAR * numerator_dof / dof)), 8 * _ENTRIES)
+    return float(roots[1]), log_f_tail(np.expm1(roots**2) * dof / numerator_dof, numerator_dof, dof)
+
+
+def many_log_f_tails(statistic: Array, numerator_dof: int, dof: int) -> Array:
+    """Return ``log_f_tail`` of many values from a table, within about 1e-6.
+
+    >>> float(np.exp(many_log_f_tails(np.ones(1), 10, 10))[0].round(5))
+    0.5
+    """
+    step, table = _f_table(numerator_dof, dof)
+    logs = _even_lookup(table, np.sqrt(np.log1p(statistic * (numerator_dof / dof))) / step)
+    if (far := statistic > _FAR).any():
+        logs[far] = log_f_tail(statistic[far], numerator_dof, dof)
+    return logs
 
 
 def z_of_t(t: Array, dof: int) -> Array:
@@ -109,12 +138,8 @@ def z_of_t(t: Array, dof: int) -> Array:
     >>> z_of_t(np.array([-2.228, 1.0]), 10).round(2)
     array([-1.96,  0.95])
     """
-    return np.sign(t) * np.interp(np.sqrt(dof * np.log1p(t * t / dof)), *_t_table(dof))
-
-
-def two_sided_z(signed: Array) -> Array:
-    """Return the z whose upper tail is a signed z's two-sided p."""
-    return z_of_log_tail(special.log_ndtr(-np.abs(signed).astype(float)) + np.log(2))
+    step, table = _t_table(dof)
+    return np.sign(t) * _even_lookup(table, np.sqrt(dof * np.log1p(t * t / dof)) / step)
 
 
 def combined_z(log_tails: Array, weights: Array) -> Array:

@@ -39,11 +39,9 @@ def _finish(figure: Figure, axes: Sequence[Any], units: str) -> Figure:
         for a in axes
         for handle, label in zip(*a.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(
-        entries.values(), entries.keys(), loc="outside upper center", ncols=min(len(entries), 5)
-    )
+    figure.legend(entries.values(), entries.keys(), loc="upper center", ncols=min(len(entries), 5))
     figure.supxlabel("Time after onset (s)", fontsize=9)
-    figure.supylabel(f"Response ({units})", fontsize=9)
+    figure.supylabel(f"Response ({units})", fontsize=9, x=0.005)
     return figure
 
 
@@ -116,7 +114,7 @@ def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
     """Plot the ``most`` precise delays of a ``desc-tests`` table, with their 95% intervals."""
     known = table.dropna(subset="delay").reset_index(drop=True)
     rows = known.nsmallest(most, "delaysd").sort_index()
-    figure, (axes,) = panels(1, 1, 0.25 + 0.2 * len(rows))
+    figure, (axes,) = panels(1, 1, 0.25 + 0.2 * len(rows), measured=True)
     at, passed = np.arange(len(rows)), (rows["activedelay"] == 1).to_numpy()
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.errorbar(rows["delay"], at, xerr=1.96 * rows["delaysd"], fmt="none", color=COLOURS[0])

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
+from bids_hrf.threads import map_threads
 
 ANY, SIZE, LATENCY, DELAY, HEIGHT = "any", "size", "latency", "delay", "height"
 KINDS = {
@@ -54,10 +55,10 @@ def has(fit: StoredFit, stat: str, name: str, column: str | None = None) -> bool
     return fit.path(names.statmap(fit.label(name), stat, label)) is not None
 
 
-def layers_of(fit: StoredFit) -> Iterator[Layer]:
-    """Yield them all. Without a test, as in a group of two, there are only heights."""
-    columns = (None, *fit.record.get("Covariates", ()))
-    for column, name in product(columns, (fit.omnibus, *fit.record["Labels"])):
+def layers_of(fit: StoredFit, threads: int = 1) -> list[Layer]:
+    """Read them all. Without a test, as in a group of two, there are only heights."""
+
+    def read(column: str | None, name: str) -> Iterator[Layer]:
         plain = name in fit.conditions and not column
         for kind, (stat, test) in _STATS.items():
             wanted = plain if kind == LATENCY else not (plain and kind == ANY)
@@ -66,6 +67,9 @@ def layers_of(fit: StoredFit) -> Iterator[Layer]:
                 yield Layer(kind, name, column, fit.stat(stat, name, column), passed)
         if plain and not has(fit, "zsigned", name):
             yield _without_signed_test(fit, name)
+
+    keys = product((None, *fit.record.get("Covariates", ())), (fit.omnibus, *fit.record["Labels"]))
+    return [*chain(*map_threads(lambda key: list(read(*key)), keys, threads))]
 
 
 def _without_signed_test(fit: StoredFit, name: str) -> Layer:

@@ -16,6 +16,7 @@ from bids_hrf.reports.pictures import SurfaceScene, VolumeScene, painted
 from bids_hrf.reports.scales import Scale
 from bids_hrf.reports.section import Section, texts
 from bids_hrf.reports.view import View
+from bids_hrf.threads import map_threads
 
 FAMILY_WISE = 0.05
 
@@ -25,9 +26,9 @@ class Maps:
 
     def __init__(self, section: Section, anatomy: Path | None) -> None:
         self.section, self.fit, fit = section, section.fit, section.fit
-        self.layers = {layer.key: layer for layer in layers_of(fit)}
-        self.together = self.layers.get((ANY, fit.omnibus, None))
         self.count = len(fit.layout.places)
+        self.layers = {layer.key: layer for layer in layers_of(fit, section.threads)}
+        self.together = self.layers.get((ANY, fit.omnibus, None))
         self.word = "voxels" if fit.layout.grid.is_volume else "vertices"
         self.speck = int(np.clip(self.count // 4_000, 1, 10))  # the least that is worth naming
         self.clusters, self.linked = self._read_clusters(), list[int]()
@@ -149,8 +150,12 @@ class Maps:
         """Add a figure with a row for each of some maps of one kind."""
         if layers:
             scale = self.scales[layers[0].kind]
-            shown = (np.where(self.without_specks(self.drawn(o)), o.values, np.nan) for o in layers)
-            rows = [self.row(self.title(o), v, scale) for o, v in zip(layers, shown, strict=True)]
+
+            def row(layer: Layer) -> dict[str, Any]:
+                shown = np.where(self.without_specks(self.drawn(layer)), layer.values, np.nan)
+                return self.row(self.title(layer), shown, scale)
+
+            rows = map_threads(row, layers, self.section.threads)
             self.section.items.append(
                 {"kind": "maps", "text": caption, "rows": rows, "scale": scale}
             )

@@ -17,7 +17,7 @@ _NAMED_ROWS = 30
 def plot_design(events: pd.DataFrame) -> Figure:
     """Plot one run's events, a row for each condition."""
     names = sorted_conditions(events["trial_type"])
-    figure, (axes,) = panels(1, 1, 0.5 + 0.22 * min(len(names), _NAMED_ROWS))
+    figure, (axes,) = panels(1, 1, 0.5 + 0.22 * min(len(names), _NAMED_ROWS), measured=True)
     rows = events["trial_type"].map({name: row for row, name in enumerate(names)})
     shortest = (events["onset"].max() - events["onset"].min() + 1) / 500
     ends = events["onset"] + np.maximum(events["duration"], shortest)
@@ -58,9 +58,9 @@ def plot_data_and_fit(table: pd.DataFrame, units: str = PERCENT) -> Figure:
         panel.plot(time, rows["data"], color=GREY, linewidth=0.8, label="data")
         panel.plot(time, rows["fit"], color=COLOURS[1], linewidth=1.3, label="fit")
         panel.set_title(short(region, 80), loc="left")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="upper right", ncols=2)
     axes[-1].set_xlabel(_time_label(table["run"].nunique()))
-    figure.supylabel(f"Signal ({units})", fontsize=9)
+    figure.supylabel(f"Signal ({units})", fontsize=9, x=0.005)
     return figure
 
 
@@ -92,7 +92,7 @@ def plot_trial_fits(series: pd.DataFrame, trials: pd.DataFrame, units: str = PER
         axes.plot(trial.onset + since, gaussian(since, parameters)[0][0], COLOURS[1], label=label)
     at = axes.get_xaxis_transform()
     axes.plot(trials["onset"], 0.03 + 0 * trials["onset"], "k|", transform=at, label="onsets")
-    figure.legend(loc="outside upper right", ncols=3)
+    figure.legend(loc="upper right", ncols=3)
     axes.set(xlabel=_time_label(1), ylabel=f"Signal\n({units})")
     return figure
 
@@ -144,7 +144,7 @@ def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
         )
         panel.set_ylabel(labels[measure])
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(names), 8)
+        *axes[0].get_legend_handles_labels(), loc="upper center", ncols=min(len(names), 8)
     )
     axes[-1].set_xlabel(_time_label(table["run_index"].nunique()))
     return figure

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import LayoutEngine
 from PIL import Image
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; brown replaces yellow.
@@ -18,6 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#767676"
 PERCENT = "% signal change"
 WIDTH = 10.0  # inches
+_LINE = 0.17
 _STYLE = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -42,12 +44,44 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     return wrapped
 
 
-def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Any]]:
-    """Return a figure with ``count`` axes in rows; ``height`` is that of a row in inches."""
+class _Margins(LayoutEngine):
+    """Margins from the lines of text around the panels. Measuring every tick takes far longer."""
+
+    _adjust_compatible = _colorbar_gridspec = True
+
+    def execute(self, figure: Any) -> None:
+        def inches(text_of: Callable[[Any], str]) -> float:
+            return _LINE * max(len(text_of(axes).splitlines()) for axes in figure.axes)
+
+        (width, height), grid = figure.get_size_inches(), figure.axes[0].get_gridspec()
+        left = 0.55 + inches(lambda axes: axes.get_ylabel())
+        above = 0.12 + inches(lambda axes: axes.get_title() or axes.get_title("left"))
+        below = 0.27 + inches(lambda axes: axes.get_xlabel())
+        legends = sum(own.get_window_extent().height / figure.dpi + 0.05 for own in figure.legends)
+        outer = [0.22 * bool(text) for text in (figure.get_supylabel(), figure.get_supxlabel())]
+        apart = above + _LINE * bool(figure.axes[0].xaxis.get_tick_params().get("labelbottom", 1))
+        tall = height - legends - above - below - outer[1] - apart * (grid.nrows - 1)
+        figure.subplots_adjust(
+            (left + outer[0]) / width,
+            (below + outer[1]) / height,
+            1 - 0.15 / width,
+            1 - (legends + above) / height,
+            left * grid.ncols / (width - outer[0] - 0.15 - left * grid.ncols),
+            apart * grid.nrows / tall,
+        )
+
+
+def panels(
+    count: int, columns: int, height: float, measured: bool = False, **shared: Any
+) -> tuple[Figure, list[Any]]:
+    """Return a figure with ``count`` axes in rows; ``height`` is that of a row in inches.
+
+    Axes whose ticks have long names need their margins ``measured``.
+    """
     rows = -(-count // columns)
     figure = Figure(
         (WIDTH if count > 1 or columns == 1 else WIDTH * 0.6, rows * height + 0.6),
-        layout="constrained",
+        layout="constrained" if measured else _Margins(),
     )
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, min(columns, count), squeeze=False, **shared).flat)

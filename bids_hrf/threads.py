@@ -59,7 +59,7 @@ def prefetched(items: Iterator[Item], ahead: int = 1) -> Iterator[Item]:
 @contextmanager
 def meanwhile(work: Callable[[int], Value], threads: int) -> Iterator[Callable[[], Value]]:
     """Run ``work(threads)`` beside the block, or with one thread before it; yield its getter."""
-    with ThreadPoolExecutor(1) as pool:
+    with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(1) as pool:
         job = pool.submit(work, threads)
         if threads == 1:
             job.result()

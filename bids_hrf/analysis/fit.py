@@ -35,7 +35,7 @@ from bids_hrf.settings import ModelSettings, check_options
 from bids_hrf.solver.posterior import Estimator
 from bids_hrf.solver.problem import BlockValues, Problem
 from bids_hrf.solver.system import Block, System
-from bids_hrf.threads import default_threads
+from bids_hrf.threads import default_threads, meanwhile
 from bids_hrf.trials.regions import small_clusters
 
 DEVIANCE = ("deviance", "q0")  # the stats that ``with_deviance`` adds
@@ -135,10 +135,14 @@ def fit_series(
         noise = replace(noise, models=(noise_model,))
     problem = Problem(series, design, noise, threads)
     tests = cache(lambda: activation(problem, contrasts))
-    estimator = _estimator(problem, settings, tests, prior)
-    if not curves_only:
-        tests()  # first, so that the next pass finds the data reduced
     checks &= not curves_only
+    omnibus = None if curves_only else tests().omnibus  # first, which leaves the data reduced
+
+    def timing(threads: int) -> int | None:
+        return odd_timing(problem, omnibus) if checks and omnibus is not None else None
+
+    with meanwhile(timing, threads) as odd:  # learning uses little more than one core
+        estimator = _estimator(problem, settings, tests, prior)
     result = _estimate(problem, estimator, settings.method, shape=not curves_only, deviance=checks)
     notes += [*estimator.notes, *_voxel_notes(result)]
     if settings.remove_isolated and METHODS[settings.method].decides:
@@ -153,7 +157,7 @@ def fit_series(
     if checks:
         notes += design_notes(design) + _test_notes(tests())
         notes += window_notes(design.grid.lags, design.grid.peak) * ("delay" in result.stats)
-        notes += timing_notes(odd_timing(problem, tests().omnibus), design.grid.peak)
+        notes += timing_notes(odd(), design.grid.peak)
     return replace(result, notes=tuple(notes), settings=settings)
 
 

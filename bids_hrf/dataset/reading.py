@@ -77,8 +77,11 @@ def _read_masked(values: Array, run: Run, places: Array, fwhm: float | None, thr
     chunks, first = run.image.chunks(), 0
     for chunk in prefetched(chunks, _AHEAD) if threads > 1 else chunks:
         for volume in _smoothed(chunk, run.image.grid, fwhm) if fwhm else chunk:
-            with np.errstate(over="ignore"):
-                waiting[first % len(waiting)] = volume.take(places, mode="clip")
+            if volume.dtype == waiting.dtype:
+                volume.take(places, out=waiting[first % len(waiting)], mode="clip")
+            else:
+                with np.errstate(over="ignore"):
+                    waiting[first % len(waiting)] = volume.take(places, mode="clip")
             if (first := first + 1) % len(waiting) == 0 or first == run.image.n_scans:
                 count = (first - 1) % len(waiting) + 1
                 for rows in blocks(len(places)):

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bids_hrf.arrays import Array, row_power
+from bids_hrf.arrays import Array, row_power, row_sum
 from bids_hrf.threads import map_threads
 
 MIN_SNR = 3.0  # the mean over the noise; that of a magnitude image's air is 1.9
@@ -36,7 +36,7 @@ class Levels:
         def measure(rows: slice) -> None:
             part = values[rows] if kept.all() else values[rows][:, kept]
             with np.errstate(invalid="ignore", over="ignore"):
-                centre = part.mean(axis=1, dtype=float).astype(np.float32)
+                centre = part[:, 0] + row_sum(part - part[:, :1]) / part.shape[1]
                 found.mean[rows], found.lowest[rows] = centre, part.min(axis=1)
                 found.sd[rows] = np.sqrt(row_power(part - centre[:, None]) / part.shape[1])
                 found.noise[rows] = np.sqrt(row_power(np.diff(part)) / (2 * part.shape[1]))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
 
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
@@ -14,7 +15,11 @@ from bids_hrf.reports.style import COLOURS, GREY, PERCENT, panels, short, styled
 
 
 def _band(axes: Any, lags: Array, curve: Array, error: Array, colour: str, label: str) -> None:
-    axes.fill_between(lags, curve - error, curve + error, color=colour, alpha=0.2, linewidth=0)
+    lags, curve, error = map(np.asarray, (lags, curve, error))
+    outline = np.c_[np.r_[lags, lags[::-1]], np.r_[curve - error, (curve + error)[::-1]]]
+    outline = outline[np.isfinite(outline[:, 1])]
+    axes.add_artist(Polygon(outline, color=colour, alpha=0.2, linewidth=0))
+    axes.update_datalim(outline)
     axes.plot(lags, curve, color=colour, label=label, linewidth=1.6)
 
 

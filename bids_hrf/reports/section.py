@@ -33,6 +33,7 @@ class Section:
     glance: dict[str, Any] | None = None
     items: list[dict[str, Any]] = field(default_factory=list)
     methods: tuple[str, list[str]] = ("", [])
+    _tables: dict[str, pd.DataFrame | None] = field(default_factory=dict)
 
     @contextmanager
     def guarded(self, what: str) -> Iterator[None]:
@@ -56,6 +57,11 @@ class Section:
 
     def regions(self, desc: str) -> pd.DataFrame | None:
         """Return a table of regions, or of a group's peaks. Automatic ones get their places."""
+        if desc not in self._tables:
+            self._tables[desc] = self._read_regions(desc)
+        return self._tables[desc]
+
+    def _read_regions(self, desc: str) -> pd.DataFrame | None:
         table = self.fit.table(desc)
         table = self.fit.table(f"peak{desc.removeprefix('roi')}") if table is None else table
         if table is not None and desc == "tests":

@@ -118,5 +118,5 @@ def data_uri(figure: Figure, dpi: int = 100) -> str:
 def picture_uri(picture: Image.Image) -> str:
     """Return pixels as an image that a page can hold."""
     stream = io.BytesIO()
-    picture.convert("RGB").save(stream, "WEBP", quality=88, method=2)
+    picture.convert("RGB").save(stream, "WEBP", quality=88, method=0)
     return "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -1,10 +1,16 @@
 """Estimation alone, on arrays: 300 scans x 4 conditions, beside peers in the same run."""
 
+import os
+import subprocess
+import sys
 import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 
+from benchmarks.processes import released
 from benchmarks.truth import noise, random_events, response, table
 from bids_hrf import ModelSettings, fit_hrf
 from bids_hrf.estimators.ecm_plain import plain_ecm
@@ -31,6 +37,23 @@ def seconds(work, repeats=3):
     return float(np.median(taken))
 
 
+def ecm_seconds(n_voxels=20_000):
+    """Time per-condition ECM, in whichever version is imported."""
+    data, events, times = brain(n_voxels)
+    options = {"noise": "white", "curves_only": True, "method": "ecm"}
+    return seconds(lambda: fit_hrf(data, events, times, **options), 1)
+
+
+def ecm_beside(commit):
+    """Return the median seconds at that commit, and now, taking turns."""
+    code = "from benchmarks.solver_speed import ecm_seconds; print(ecm_seconds())"
+    with TemporaryDirectory() as folder:
+        old = released(commit, Path(folder))[1] + os.pathsep + str(Path.cwd())
+        command = ["env", old, sys.executable, "-P", "-c", code]
+        turns = [(float(subprocess.check_output(command)), ecm_seconds()) for _ in range(3)]
+    return np.median(turns, axis=0).tolist()
+
+
 def main():
     data, events, times = brain(100_000)
     fir = make_first_level_design_matrix(
@@ -47,14 +70,14 @@ def main():
         "eps-map": (100_000, ours(100_000, method="eps-map"), 3),
         "learned": (100_000, ours(100_000), 3),
         "ecm, shared prior": (100_000, ours(100_000, method="ecm", ecm_prior="shared"), 3),
-        "ecm, per condition": (60_000, ours(60_000, method="ecm"), 1),
+        "ecm, per condition": (20_000, ours(20_000, method="ecm"), 1),
         "ecm, per condition, one core": (5_000, ours(5_000, method="ecm", threads=1), 3),
         "ecm, plain iteration": (
-            20,
-            lambda: [plain_ecm([y], design, settings) for y in data.T[:20]],
+            5,
+            lambda: [plain_ecm([y], design, settings) for y in data.T[:5]],
             1,
         ),
-        "gibbs": (4_096, ours(4_096, method="gibbs"), 1),
+        "gibbs": (8_192, ours(8_192, method="gibbs"), 1),
         "spm-map": (100_000, ours(100_000, method="spm-map"), 1),
     }
     rows = []
@@ -65,6 +88,8 @@ def main():
         ["method", "voxels", "seconds", "voxels/s", "speed / nilearn's"],
         [[*row[:3], f"{row[3]:,.1f}", row[3] / rows[0][3]] for row in rows],
     )
+    before, now = ecm_beside("9aaaffd")
+    table(["ecm at 9aaaffd, s", "now", "ratio"], [[before, now, before / now]])
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.cifti2 import BrainModelAxis
 from scipy.sparse import csr_array
 
@@ -99,7 +99,8 @@ class Places:
         """Return side and coordinates, such as ``left (-52, -22, 8)``."""
         axis, at = self.layout.grid.brain_models, self.layout.places[place]
         if np.isfinite(point := self.points[place]).all():
-            where = f"({', '.join(str(round(mm)) for mm in point)})"
+            digits = int(voxel_sizes(self.voxels[2]).min() < 0.95)
+            where = f"({', '.join(f'{round(mm, digits) + 0:g}' for mm in point)})"
         elif axis is None or isinstance(axis, BrainModelAxis):
             where = f"vertex {at if axis is None else axis.vertex[at]}"
         else:

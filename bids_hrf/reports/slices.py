@@ -7,13 +7,15 @@ from matplotlib.figure import Figure
 
 from bids_hrf.arrays import Array
 from bids_hrf.formats.grids import Layout
+from bids_hrf.formats.places import Places
+from bids_hrf.reports.cortex import sides_of
 from bids_hrf.reports.style import COLOURS, GREY, WIDTH, panels, styled
 from bids_hrf.reports.view import View
 
 
 @styled
 def plot_map(
-    layout: Layout | View,
+    layout: Layout | Places | View,
     values: Array,
     label: str = "",
     *,
@@ -22,15 +24,20 @@ def plot_map(
     colours: str = "viridis",
     focus: Array | None = None,
 ) -> Figure:
-    """Plot values over a fit's voxels on slices, or over a surface's vertices in their order.
+    """Plot values over a fit's voxels on slices; given its ``places``, a surface's on its mesh.
 
+    Vertices without a mesh are plotted in their order.
     NaN is transparent. ``background`` is a box of greys from ``View.background``. The slices are
     those with the most voxels of ``focus``, by default of finite values.
     """
+    places = layout if isinstance(layout, Places) else None
+    layout = layout.layout if isinstance(layout, Places) else layout
     view = layout if isinstance(layout, View) else View(layout)
     known = values[np.isfinite(values)]
     low, high = limits or (np.percentile(known, [2, 98]) if known.size else (0, 1))
     style: dict[str, Any] = {"cmap": colours, "vmin": low, "vmax": high if high > low else low + 1}
+    if places and places.sheets:
+        return _on_mesh(places, values, label, style)
     if view.affine is None:
         figure, (axes,) = panels(1, 1, 1.3)
         axes.scatter(np.arange(len(values)), values, c=values, s=4, linewidths=0, **style)
@@ -69,6 +76,18 @@ def plot_map(
         (size[0] / total[0] + 0.2 / total[0], 0.25 / total[1], 0.13 / total[0], 1 - 0.35 / total[1])
     )
     figure.colorbar(shown, bar, label=label)
+    return figure
+
+
+def _on_mesh(places: Places, values: Array, label: str, style: dict[str, Any]) -> Figure:
+    sides = [side for side in sides_of(places) if side.main]
+    figure = Figure((2.3 * len(sides) + 0.8, 2), layout="constrained")
+    for axes, side in zip(figure.subplots(1, len(sides)), sides, strict=True):
+        axes.imshow(np.where(side.greys > 0, side.greys, np.nan), "gray", vmin=0, vmax=1)
+        shown = axes.imshow(np.append(values, np.nan)[side.index], **style)
+        axes.set_title(side.label)
+        axes.set_axis_off()
+    figure.colorbar(shown, ax=figure.axes, label=label, shrink=0.8)
     return figure
 
 

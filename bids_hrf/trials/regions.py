@@ -11,7 +11,7 @@ from bids_hrf.arrays import Array
 MAX_REGIONS = 12
 REGION_VOXELS = 20
 MIN_REGION_VOXELS = 3
-_APART = 20.0
+_APART = 0.12  # of the longest extent: 20 mm in a whole human brain
 _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)])
 
 
@@ -75,17 +75,17 @@ def regions_around_peaks(
     A voxel joins only if its ``effects`` (conditions x voxels) point the way the peak's do, both
     together and in the peak's strongest condition, so that opposite responses do not cancel.
     A peak beside an earlier region starts none. ``where`` is the voxels' indices, or a graph.
-    Given their ``points`` in mm, neither does a peak within 20 mm of an earlier one.
+    Given their ``points`` in mm, neither does a peak near an earlier one.
     """
     lattice = Net(where) if isinstance(where, csr_array) else Lattice(where)
     labels, free = np.zeros(len(z), int), active & np.isfinite(z)
     height = np.where(free, z, -np.inf)
     peaks = np.flatnonzero(free)
     peaks = peaks[height[peaks] >= lattice.highest_near(height, peaks)]
-    taken: list[int] = []
+    taken, least = list[int](), 0 if points is None else _APART * np.ptp(points, axis=0).max()
     for peak in peaks[np.argsort(-height[peaks], kind="stable")]:
         apart = np.inf if points is None else np.linalg.norm(points[taken] - points[peak], axis=1)
-        if not free[peak] or np.any(apart < _APART):
+        if not free[peak] or np.any(apart < least):
             continue
         region = _grown(int(peak), height, free, lattice, effects)
         if len(region) >= MIN_REGION_VOXELS:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from nilearn.surface import load_surf_mesh
 
-from bids_hrf import load_results
+from bids_hrf import load_results, plotting
 from bids_hrf.formats.grids import Grid, Layout
 from bids_hrf.formats.meshes import Mesh, nilearn_file
 from bids_hrf.formats.places import Places
@@ -33,6 +33,10 @@ def test_the_derivatives_mesh_gives_clusters_regions_and_pictures(dataset, out, 
     app(dataset, out, level="group", report=True)
     assert load_results(out, group=True)[0].places.points == pytest.approx(POINTS, abs=1e-4)
     assert "left lateral" in (out / "group.html").read_text()
+    fit = load_results(out, group=True)[0]
+    picture = plotting.plot_map(fit.places, fit.stat("height", "a")).axes[0].images[1].get_array()
+    front, back = np.array_split(picture, 2, axis=1)
+    assert front.max() > 1.5 and back.min() < -1.5 and front.min() > -1
 
 
 def test_without_a_mesh_it_says_what_to_supply_and_takes_that(dataset, out, app, tmp_path):

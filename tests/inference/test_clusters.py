@@ -53,7 +53,7 @@ def test_the_groups_table_is_nilearns_and_holds_the_maps_values(dataset, out, ap
 
 def test_nothing_beyond_the_threshold_leaves_the_header(dataset, out, app):
     write(dataset.add(), 1000 + dataset.rng.normal(size=(2, 2, 2, 120)))
-    app(dataset, out)
+    assert "could not be drawn" not in app(dataset, out, report=True)
     found = table(out, "desc-clusters_hrf")
     assert not len(found) and " ".join(found).startswith("contrast x y z peak voxels height ttp")
 

@@ -54,7 +54,8 @@ function volumePlanes(parent, data, moved) {
   const { shape, greyShape } = data, cells = [], cursor = [0, 0, 0];
   const index = Int32Array.from(data.inside, (inside, cell) => (inside ? cells.push(cell) - 1 : -1));
   const flat = (at, size) => (at[0] * size[1] + at[1]) * size[2] + at[2];
-  const mm = () => data.affine.map((row) => Math.round(row[0] * cursor[0] + row[1] * cursor[1] + row[2] * cursor[2] + row[3]) + 0);
+  const rounded = (value) => Number(value.toFixed(Math.min(...data.sizes) < 0.95 ? 1 : 0)) + 0;
+  const mm = () => data.affine.map((row) => rounded(row[0] * cursor[0] + row[1] * cursor[1] + row[2] * cursor[2] + row[3]));
   const zoom = 300 / Math.max(...shape.map((count, axis) => count * data.sizes[axis]));
   const planes = data.planes.map(({ axis, mark }) => {
     const [u, v] = [0, 1, 2].filter((other) => other !== axis), letter = "xyz"[data.axes[axis]];

@@ -19,7 +19,6 @@ from bids_hrf.cli.batch import batch_plugin, request_declared
 from bids_hrf.cli.resources import Resources
 from bids_hrf.cli.work import own_folder
 from bids_hrf.derivatives.locks import locked
-from bids_hrf.derivatives.names import WORK
 from bids_hrf.derivatives.store import WRITE_FAULTS, writing
 from bids_hrf.errors import EXIT_INTERNAL, BidsHrfError, InputError, OutputError, UsageError
 from bids_hrf.formats.text import read_text
@@ -57,7 +56,7 @@ class Runner:
 
     def __init__(self, settings: RunSettings, output_dir: Path, name: str) -> None:
         self.settings, self.name = settings, f"bids_hrf_{name}_{os.geteuid()}"
-        self.base = settings.work_dir or output_dir / WORK
+        self.base = settings.work_dir or output_dir / ".work"
         self.plugin = read_plugin(settings.use_plugin) if settings.use_plugin else None
         self.keep = settings.work_dir is not None
 

@@ -23,7 +23,6 @@ SUMMARY_NOISE = "desc-noise_modes"
 REGION_SUMMARY = "desc-rois_modes"  # .npz
 MESH = "desc-mesh_hrf"  # .npz
 EXCERPT = "desc-excerpt_hrf"  # .npz
-WORK = ".work"
 GROUP = "group"
 SAME_DATA = "chosen_from_same_data"  # a column of every table of regions
 LABELS = "code/condition_labels.json"

@@ -139,9 +139,7 @@ def commit(
             shutil.rmtree(draft, ignore_errors=True)
             draft.mkdir(parents=True)
             for index, source in enumerate(files.values()):
-                _duplicate(
-                    source, draft / str(index), source.is_relative_to(output_dir / names.WORK)
-                )
+                shutil.copyfile(source, draft / str(index))
             sizes = {
                 to.relative_to(output_dir).as_posix(): s.stat().st_size for to, s in files.items()
             }
@@ -157,14 +155,6 @@ def commit(
         finally:
             shutil.rmtree(draft, ignore_errors=True)
     return path
-
-
-def _duplicate(source: Path, copy: Path, doomed: bool) -> None:
-    """A file that is about to be deleted is linked, where the file system can."""
-    if doomed:
-        with suppress(OSError):
-            return copy.hardlink_to(source)
-    shutil.copyfile(source, copy)
 
 
 def _listed(output_dir: Path, record: Record) -> list[Path]:

@@ -15,7 +15,7 @@ view = View(fit.layout)
 greys = view.background(fit.map("mean"), next(demo.glob("data/derivatives/*/sub-01/anat/*.nii.gz")))
 latency = np.where(fit.stat("active", "tone") > 0, fit.stat("ttp", "tone"), np.nan)
 shapes = fit.table("peakshapes").query("trial_type == 'tone' and z > 4").sort_values("ttp")
-names = list(shapes["roi"].iloc[[0, len(shapes) // 2 + 1, -1]])
+names = list(shapes["roi"].iloc[[0, len(shapes) // 2, -1]])
 curves = fit.table("peakgroups").query("contrast == 'tone' and roi in @names")
 figures = (
     plotting.plot_map(view, latency, "Time to peak (s)", background=greys, limits=(3, 8)),

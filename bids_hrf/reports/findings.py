@@ -12,6 +12,7 @@ from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import FEWEST_MAPPED, mapped
 
 _CONDITIONS, _COMPARISONS, _PLACES = 3, 5, 2
+_FEW_TESTS = 4
 _VAGUE = 1.5  # seconds of a latency's sd
 
 
@@ -84,7 +85,7 @@ def _sides(fit: StoredFit, column: str) -> str:
 
 def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | None) -> list[str]:
     """Say what is larger or later, from the regions' ``tests`` and from the maps."""
-    found, silent = [], []
+    found, silent, n_tests = [], [], 0
     for column in (*fit.record.get("Covariates", ()), None):
         keys = [(n, column) for n in fit.record["Labels"] if column or n not in fit.conditions]
         own = [(kind, *key) for kind in (DELAY, SIZE) for key in keys]
@@ -96,22 +97,25 @@ def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | N
             for sign in (1, -1)
             if (evidence := _evidence(maps, layer, rows, key[0], sign))
         ]
-        found += said
+        found, n_tests = found + said, n_tests + len(asked)
         silent += [column] * bool(column and asked and not said)
     if len(found) > _COMPARISONS:
         found[_COMPARISONS:] = ["More differences are under “Larger, or later?”."]
-    for layer in mapped(maps, ANY, plain=False) if maps else ():
-        if (
-            maps
-            and layer.name == fit.omnibus
-            and not any(k[::2] == (SIZE, layer.column) for k in maps.layers)
-        ):
-            found.append(
-                f"Responses differ by “{layer.column}” in {layer.passed.sum():,} {maps.word}."
-            )
-    return found + [f"No difference in size or delay is found for {name_some(silent)}."] * bool(
-        silent
-    )
+    if found and n_tests > _FEW_TESTS:
+        found.append(f"Those are out of {n_tests} comparisons, each corrected on its own.")
+    if silent:
+        found.append(f"No difference in size or delay is found for {name_some(silent)}.")
+    return found + (_unsigned(maps) if maps else [])
+
+
+def _unsigned(maps: Maps) -> list[str]:
+    """Say where three or more groups differ, which has no sign."""
+    signed = {layer.column for layer in maps.of_kind(SIZE)}
+    return [
+        f"Responses differ by “{layer.column}” in {layer.passed.sum():,} {maps.word}."
+        for layer in mapped(maps, ANY, plain=False)
+        if layer.name == maps.fit.omnibus and layer.column not in signed
+    ]
 
 
 def _rows(tests: pd.DataFrame | None, kind: str, name: str, column: str | None) -> pd.DataFrame:

@@ -139,7 +139,7 @@ def latencies(maps: Maps) -> None:
 def add_viewer(maps: Maps, at: int, regions: pd.DataFrame | None, budget: int) -> None:
     """Put the viewer at a place among the items, with what the others leave of the ``budget``."""
     section = maps.section
-    left = int(np.clip(budget - len(repr([section.items, section.glance])), *_VIEWER_BYTES))
+    left = int(np.clip(budget - section.size(), *_VIEWER_BYTES))
     with section.guarded("The viewer"):
         data = viewer_data(maps, regions, left, section.threads)
         heading = {"kind": "heading", "text": "Viewer"}

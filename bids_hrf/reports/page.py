@@ -2,7 +2,7 @@
 
 import os
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from bids_hrf.reports.section import Section
 
 FULL_SECTIONS = 8  # fits with figures; any more get their findings only
 PAGE_BYTES = 7_200_000
+_FULLEST = 1_500_000  # bytes of a section whose viewer is at its smallest
 _LIBRARIES = ("nipype", "numpy", "scipy", "nibabel", "pybids", "pandas")
 
 
@@ -45,17 +46,8 @@ def write_report(
             f"{path} is not a report of bids_hrf, and is left as it is. Move it away, or give "
             "--no-report."
         )
-    fill, budget = (
-        fill_participant if subject else fill_group,
-        PAGE_BYTES // min(len(fits), FULL_SECTIONS),
-    )
     sections = [Section(fit.uncached(), threads) for fit in fits]
-    for index, section in enumerate(sections):
-        image = (anatomy or {}).get(section.fit.prefix)
-        if not image and section.fit.entities.get("space", "").startswith("MNI152"):
-            image = template_file()
-        fill(section, image, budget * (index < FULL_SECTIONS))
-        section.fit = section.fit.uncached()
+    _fill(sections, fill_participant if subject else fill_group, anatomy or {})
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bids_hrf.reports"),
         autoescape=True,
@@ -78,3 +70,20 @@ def write_report(
         versions=versions | {name: version(name) for name in _LIBRARIES},
     )
     return replace_text(path, page)
+
+
+def _fill(
+    sections: list[Section],
+    fill: Callable[[Section, Path | None, int], None],
+    anatomy: Mapping[str, Path],
+) -> None:
+    """Share the page's bytes out. Once another like the last has no room, the rest get none."""
+    left, last = PAGE_BYTES, 0
+    for index, section in enumerate(sections):
+        image, waiting = anatomy.get(section.fit.prefix), min(len(sections), FULL_SECTIONS) - index
+        if not image and section.fit.entities.get("space", "").startswith("MNI152"):
+            image = template_file()
+        budget = left // waiting if waiting > 0 and left > min(last, _FULLEST) else 0
+        fill(section, image, budget)
+        section.fit, last = section.fit.uncached(), section.size() if budget else last
+        left -= section.size()

@@ -70,6 +70,10 @@ class Section:
             return table
         return table.replace(dict.fromkeys({"roi", "earlier", "later"} & set(table), self._titles))
 
+    def size(self) -> int:
+        """Return about how many bytes it takes in the page."""
+        return len(repr([self.items, self.glance]))
+
     def heading(self, text: str) -> None:
         """Start a part."""
         self.items.append({"kind": "heading", "text": text})

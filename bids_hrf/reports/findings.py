@@ -85,7 +85,7 @@ def _sides(fit: StoredFit, column: str) -> str:
 
 def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | None) -> list[str]:
     """Say what is larger or later, from the regions' ``tests`` and from the maps."""
-    found, silent, n_tests = [], [], 0
+    found, silent, n_tests = list[str](), [], 0
     for column in (*fit.record.get("Covariates", ()), None):
         keys = [(n, column) for n in fit.record["Labels"] if column or n not in fit.conditions]
         own = [(kind, *key) for kind in (DELAY, SIZE) for key in keys]

@@ -207,7 +207,11 @@ def _estimate(
             maps["autocorr"] = np.full(size[0], system.noise.autocorrelation)
             stats = dict(posterior.stats)
             if shape:
-                stats |= curve_shape(curves, lags, sd, of_slope)
+                turned = (
+                    own.swapaxes(0, 1) for own in (sd, of_slope)
+                )  # as ``learned`` stores them
+                found = curve_shape(curves.swapaxes(0, 1), lags, *turned)
+                stats |= {name: values.T for name, values in found.items()}
             return (
                 {"curves": curves, "sd": sd}
                 | {f"desc-{name}": values for name, values in maps.items()}

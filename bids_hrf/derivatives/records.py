@@ -21,6 +21,7 @@ from bids_hrf.derivatives.maps import write_json
 from bids_hrf.derivatives.store import changing, is_there, writing
 from bids_hrf.errors import InputError, OutputError
 from bids_hrf.formats.text import read_json
+from bids_hrf.threads import map_threads
 
 Record = Mapping[str, Any]
 _REPORT_MARKS = (b'<link rel="icon" href="data:,">', b": haemodynamic responses</title>")
@@ -128,7 +129,11 @@ def outdated(
 
 
 def commit(
-    output_dir: Path, files: Mapping[Path, Path], record: dict[str, Any], planned: Mapping[str, str]
+    output_dir: Path,
+    files: Mapping[Path, Path],
+    record: dict[str, Any],
+    planned: Mapping[str, str],
+    threads: int = 1,
 ) -> Path:
     """Put a fit's files (destination: source) in place of the results that they outdate."""
     path = record_path(output_dir, record["Entities"])
@@ -138,8 +143,8 @@ def commit(
         try:
             shutil.rmtree(draft, ignore_errors=True)
             draft.mkdir(parents=True)
-            for index, source in enumerate(files.values()):
-                shutil.copyfile(source, draft / str(index))
+            copies = [(source, draft / str(index)) for index, source in enumerate(files.values())]
+            map_threads(lambda pair: shutil.copyfile(*pair), copies, threads)
             sizes = {
                 to.relative_to(output_dir).as_posix(): s.stat().st_size for to, s in files.items()
             }

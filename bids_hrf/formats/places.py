@@ -86,6 +86,10 @@ class Places:
         ends = apply_affine(grid.affine, list(product(*((0, n - 1) for n in grid.shape))))[:, 0]
         return 0.0 if min(-ends.min(), ends.max()) > 0.25 * np.ptp(ends) else np.nan
 
+    @cached_property
+    def _digits(self) -> int:
+        return int(voxel_sizes(self.voxels[2]).min() < 0.95)
+
     def _side(self, place: int) -> str:
         grid = self.layout.grid
         if grid.is_volume:
@@ -99,8 +103,7 @@ class Places:
         """Return side and coordinates, such as ``left (-52, -22, 8)``."""
         axis, at = self.layout.grid.brain_models, self.layout.places[place]
         if np.isfinite(point := self.points[place]).all():
-            digits = int(voxel_sizes(self.voxels[2]).min() < 0.95)
-            where = f"({', '.join(f'{round(mm, digits) + 0:g}' for mm in point)})"
+            where = f"({', '.join(f'{mm + 0:g}' for mm in point.round(self._digits).tolist())})"
         elif axis is None or isinstance(axis, BrainModelAxis):
             where = f"vertex {at if axis is None else axis.vertex[at]}"
         else:

@@ -8,6 +8,7 @@ nominal tail is far too conservative: threshold ``stat-z`` instead.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -64,11 +65,6 @@ def _with_tail(forms: Array, scale: Array, design: Design, dof: int) -> BlockVal
     return {"deviance": rho, "q0": logs / -np.log(10)}
 
 
-def _forms(difference: Array, precision: Array) -> Array:
-    """Return dᵗ P d (voxels x conditions) for d of (conditions x voxels x lags)."""
-    return np.einsum("cvk,cvk->vc", difference @ precision, difference)
-
-
 def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValues]:
     """Eq. 10: ``ρ = (h - h₀)ᵗ V⁻¹ (h - h₀) / s²``, with ``V = (XᵗJX + ε² Q)⁻¹`` or its block.
 
@@ -91,20 +87,24 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
     def test(block: Block) -> BlockValues:
         fit = model.fit(block)
         # In units of the noise, so that single precision holds any data.
-        sd = np.sqrt(fit.scale)[:, None]
-        difference = fit.shrunk @ block.like(spectrum.vectors.T)
-        difference -= block.like(rough.ravel())
-        difference /= block.like(sd)
+        order = np.argsort(fit.weight)
+        difference = fit.shrunk.take(order, 0) @ block.like(spectrum.vectors.T)
+        if rough.any():
+            difference -= block.like(rough.ravel())
+        difference *= block.like(1 / np.sqrt(fit.scale[order]))[:, None]
         difference = np.asarray(difference, np.float32).reshape(-1, *null.shape).transpose(1, 0, 2)
-        forms = np.empty((len(fit.weight), len(null) + 1))
         # A condition's precision is nearly linear in the weight: interpolate between levels.
-        levels = np.floor(np.log(fit.weight) / _LOG_STEP).astype(int)
-        share = (fit.weight / np.exp(levels * _LOG_STEP) - 1)[:, None] / np.expm1(_LOG_STEP)
-        for level in np.unique(levels).tolist():
-            rows = np.flatnonzero(levels == level)
-            part = difference[:, rows]
-            low, high = _forms(part, precision(level)), _forms(part, precision(level + 1))
-            forms[rows, :-1] = (low + share[rows] * (high - low)) * sd[rows] ** 2
+        levels = np.floor(np.log(fit.weight[order]) / _LOG_STEP).astype(int)
+        share = (fit.weight[order] / np.exp(levels * _LOG_STEP) - 1) / np.expm1(_LOG_STEP)
+        products = np.empty((2, *difference.shape), np.float32)
+        for start, stop in pairwise([0, *np.flatnonzero(np.diff(levels)) + 1, len(levels)]):
+            for above, room in enumerate(products[:, :, start:stop]):
+                np.matmul(
+                    difference[:, start:stop], precision(int(levels[start]) + above), out=room
+                )
+        low, high = np.einsum("jcvk,cvk->jcv", products, difference)
+        forms = np.empty((len(order), len(null) + 1))
+        forms[order, :-1] = ((low + share * (high - low)) * fit.scale[order]).T
         forms[:, -1] = fit.explained + null_fit @ null_fit - 2 * block.times(null_fit)
         forms[:, -1] += fit.weight * (rough**2).sum()
         return _with_tail(forms, fit.scale, design, model.dof)
@@ -120,7 +120,8 @@ def _plain_deviance(system: System, null: Array) -> Callable[[Block], BlockValue
     def test(block: Block) -> BlockValues:
         posterior = fit.solve(block)
         difference = posterior.mean - null.ravel()
-        each = _forms(difference.reshape(-1, *null.shape).transpose(1, 0, 2), precision)
+        parts = difference.reshape(-1, *null.shape).transpose(1, 0, 2)
+        each = np.einsum("cvk,cvk->vc", parts @ precision, parts)
         forms = np.column_stack([each, row_power(difference @ system.root.T)])
         return _with_tail(forms, posterior.noise_variance, system.design, fit.dof)
 

@@ -34,16 +34,18 @@ class _Spline:
 
     def piece(self, left: Array) -> tuple[Array, Array, Array, Array]:
         """Return the cubic's coefficients between ``left`` and the next point."""
-        start, low, high = self.at(left), self.at(left, self.bends), self.at(left + 1, self.bends)
-        return start, self.at(left + 1) - start - (2 * low + high) / 6, low / 2, (high - low) / 6
+        first = left * len(self._curves) + self._curves
+        second = first + len(self._curves)
+        start, low, high = self.values.take(first), self.bends.take(first), self.bends.take(second)
+        slope = self.values.take(second) - start - (2 * low + high) / 6
+        return start, slope, low / 2, (high - low) / 6
 
     def extreme(self, index: Array, sign: int) -> tuple[Array, Array, Array]:
         """Return position, value and curvature of the peak (or trough) beside a grid point."""
         inner = np.clip(index, 1, self.last - 1)
         left = np.where(sign * self.piece(inner)[1] > 0, inner, inner - 1)
         a, b, c, d = self.piece(left)
-        x = np.clip(b / (sign * np.sqrt(np.maximum(c * c - 3 * b * d, 0)) - c), 0, 1)
-        x = np.nan_to_num(x)
+        x = np.fmax(np.minimum(b / (sign * np.sqrt(np.maximum(c * c - 3 * b * d, 0)) - c), 1), 0)
         at_end = index != inner
         value = np.where(at_end, self.at(index), a + x * (b + x * (c + x * d)))
         return np.where(at_end, np.nan, left + x), value, 2 * c + 6 * d * x
@@ -74,7 +76,8 @@ def _last(chosen: Array) -> Array:
 
 def _first(chosen: Array) -> Array:
     """Return the first chosen row of each column, or 0."""
-    return (len(chosen) - 1 - _last(chosen[::-1])) % len(chosen)
+    last = _last(chosen[::-1])
+    return (len(chosen) - 1 - last) * (last >= 0)
 
 
 def curve_shape(
@@ -93,10 +96,10 @@ def curve_shape(
     [-2.0, 5.3, 4.7]
     """
     curves = np.asarray(curves, np.result_type(curves, np.float32))
-    flat, step = curves.reshape(-1, len(lags)).T.copy(), float(lags[1] - lags[0])
+    flat, step = np.moveaxis(curves, -1, 0).copy().reshape(len(lags), -1), float(lags[1] - lags[0])
     sizes, steps = np.abs(flat), np.arange(len(lags), dtype=np.int32)[:, None]
     peak = _first(sizes == sizes.max(axis=0))
-    sign = np.sign(flat[peak, np.arange(len(peak))])
+    sign = np.sign(flat.take(peak * len(peak) + np.arange(len(peak))))
     spline = _Spline(np.multiply(flat, sign, out=flat))
     before, after = steps < peak.astype(np.int32), steps > peak.astype(np.int32)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -115,7 +118,7 @@ def curve_shape(
             shape["heightsd"] = _between(sd, np.where(np.isnan(position), peak, position))
             # The peak moves by the error of the slope there, over the curvature (delta method).
             error = _between(slope_sd, position - 0.5) * step**2 / np.abs(bend)
-            error = np.hypot(error, grid_error(bend / height, step))
+            error = np.sqrt(error**2 + grid_error(bend / height, step) ** 2)
             shape["ttpsd"] = np.minimum(error, lags[-1] - lags[0])
     for name in shape.keys() - {"height", "heightsd"}:
         shape[name][~(height > 0)] = np.nan
@@ -133,11 +136,11 @@ def grid_error(sharpness: Array, step: float) -> Array:
 
 def _between(values: Array, position: Array) -> Array:
     """Interpolate each row linearly."""
-    values = values.reshape(len(position), -1)
-    position = np.clip(position, 0, values.shape[1] - 1)
-    left = np.minimum(np.nan_to_num(position).astype(int), values.shape[1] - 2)
-    low = values.take(at := np.arange(len(values)) * values.shape[1] + left)
-    return low + (position - left) * (values.take(at + 1) - low)
+    position = np.clip(position, 0, values.shape[-1] - 1)
+    left = np.fmin(position, values.shape[-1] - 2).astype(np.intp)
+    rows, at = np.indices(values.shape[:-1], sparse=True), left.reshape(values.shape[:-1])
+    low, high = values[*rows, at].ravel(), values[*rows, at + 1].ravel()
+    return low + (position - left) * (high - low)
 
 
 def spline_readout(curves: Array, lags: Array, times: Array) -> Array:

@@ -51,7 +51,8 @@ class WriteDerivatives(Stage):
                 own = self.inputs.run_entities.get(source) or entities | {"run": number}
                 files[place(own, name)] = Path(file)
         record["Notes"] = [asdict(note) for note in merged(Note(**note) for note in notes)]
-        return {"record_file": str(records.commit(root, files, record, self.inputs.planned))}
+        path = records.commit(root, files, record, self.inputs.planned, self.inputs.num_threads)
+        return {"record_file": str(path)}
 
 
 class _ReportInputs(StageInputs):

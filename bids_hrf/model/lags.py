@@ -73,7 +73,7 @@ class LagGrid:
 
     def padded(self, unknowns: Array) -> Array:
         """Turn (..., n_free) into (..., lags), with zeros at fixed ends."""
-        curves = np.zeros((*unknowns.shape[:-1], self.last - self.first + 1), unknowns.dtype)
+        curves = np.zeros_like(unknowns, shape=(*unknowns.shape[:-1], self.last - self.first + 1))
         curves[..., self.free] = unknowns
         return curves
 
@@ -82,5 +82,10 @@ class LagGrid:
 
         Estimators report the variance of all of these: the slopes give the latency's error.
         """
-        curves = self.padded(unknowns)
-        return np.concatenate([curves, np.diff(curves) / self.step], axis=-1)
+        count = self.last - self.first + 1
+        both = np.zeros_like(unknowns, shape=(*unknowns.shape[:-1], 2 * count - 1))
+        curves, slopes = both[..., :count], both[..., count:]
+        curves[..., self.free] = unknowns
+        np.subtract(curves[..., 1:], curves[..., :-1], out=slopes)
+        slopes /= self.step
+        return both

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
 
@@ -52,14 +51,13 @@ def smoothness_root(grid: LagGrid) -> Array:
 
 def double_gammas(lags: Array, peaks: Array) -> Array:
     """Return shapes of unit norm (shapes x lags): 54 widths, delays and dips for each peak."""
-    family = []
-    for peak, delay, shape, dip, late in product(
-        peaks, (-0.5, 0, 1), (4, 6, 9), (0, 0.15, 0.35), (4, 8)
-    ):
-        quick = min(peak / 2.5, 1)
-        main = _gamma(lags - delay * quick, peak - delay * quick, shape)
-        family.append(main - dip * _gamma(lags, 1.5 * peak + late * quick, 14))
-    return np.array(family) / np.maximum(np.linalg.norm(family, axis=1, keepdims=True), 1e-12)
+    peak, delay, shape, dip, late, lags = np.meshgrid(
+        peaks, (-0.5, 0, 1), (4, 6, 9), (0, 0.15, 0.35), (4, 8), lags, indexing="ij", sparse=True
+    )
+    quick = np.minimum(peak / 2.5, 1)
+    main = _gamma(lags - delay * quick, peak - delay * quick, shape)
+    family = (main - dip * _gamma(lags, 1.5 * peak + late * quick, 14)).reshape(-1, lags.size)
+    return family / np.maximum(np.linalg.norm(family, axis=1, keepdims=True), 1e-12)
 
 
 def _with_smoothness(grid: LagGrid, family: Array) -> Array:

@@ -1,6 +1,7 @@
 """The data of one fit: time series for each run, and when each voxel was sampled."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -107,15 +108,19 @@ class Series:
         voxels = np.arange(self.n_voxels) if among is None else among
         if len(voxels) <= most:
             return voxels
+        ranked = self._ranked if among is None else self._ranked[np.isin(self._ranked, among)]
+        return np.sort(evenly_chosen(ranked, most))
+
+    @cached_property
+    def _ranked(self) -> Array:
         middle, keys = len(self.runs[0]) // 2, []
-        for part in np.array_split(voxels, 1 + len(voxels) // 16_384):
-            steps = np.diff(
-                np.asarray(self.runs[0][middle - 1 : middle + 5][:, part], float), axis=0
-            )
+        for first in range(0, self.n_voxels, 16_384):
+            part = self.runs[0][middle - 1 : middle + 5, first : first + 16_384]
+            steps = np.diff(np.array(part, float, order="C"), axis=0)
             release_pages(self.runs[0])
             with np.errstate(invalid="ignore", divide="ignore"):
                 keys.append(np.sqrt(2 + np.arange(len(steps))) @ steps / np.abs(steps).sum(axis=0))
-        return np.sort(evenly_chosen(voxels[np.argsort(np.concatenate(keys), kind="stable")], most))
+        return np.argsort(np.concatenate(keys), kind="stable")
 
     def take(self, voxels: Array) -> Self:
         """Return the chosen voxels, in memory."""

@@ -19,8 +19,9 @@ def brightness(values: Array) -> float:
 
 def tissue(image: Volume, share: float = _TISSUE) -> Volume:
     """Return the bright voxels, and the dark ones that they enclose."""
-    bright = image.values > share * brightness(image.values)
-    return image.holding(scipy.ndimage.binary_fill_holes(bright))
+    dark = ~(image.values > share * brightness(image.values))
+    parts = scipy.ndimage.label(np.pad(dark, 1, constant_values=True))[0]  # the first is outside
+    return image.holding(parts[1:-1, 1:-1, 1:-1] != 1)
 
 
 def grown(mask: Volume, mm: float) -> Volume:

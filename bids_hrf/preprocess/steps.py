@@ -77,10 +77,9 @@ def suited_steps(image: BoldImage, human: bool = True) -> Steps:
     if min(image.grid.shape) < FEWEST_SLICES:
         return Steps(why=f"the images have under {FEWEST_SLICES} slices")
     base = volume_of(image, base_index(image))
-    head = tissue(base)
     if not has_anatomy(base):
         return Steps(why="the images show no head's anatomy")
-    if _extent(head).min() < FEWEST_SLICES:
+    if _extent(tissue(base)).min() < FEWEST_SLICES:
         return Steps(why=f"the signal spans under {FEWEST_SLICES} slices")
     why = _why_not_whole(image, base, human)
     if not why and has_template_box(image.grid) and _lies_on_template(base):

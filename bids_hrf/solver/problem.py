@@ -19,7 +19,7 @@ from bids_hrf.model.series import Series
 from bids_hrf.solver.system import Block, System
 from bids_hrf.threads import map_threads
 
-BLOCK_VOXELS = 4_096
+BLOCK_VOXELS = 4_000  # no power of two, whose rows would compete for the same cache lines
 BLOCK_VALUES = 2**21  # scans or unknowns x voxels in one block
 
 BlockValues = dict[str, Array]
@@ -109,7 +109,7 @@ class Problem:
     def groups(self) -> list[Array]:
         """Return the sets of voxels that share a system, ordered by slice time."""
         key = self.series.slices * len(self.noise.models) + self.noise.labels
-        order = np.argsort(key, kind="stable")
+        order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
         return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
 
     def matrices(self, voxel: int) -> list[Array]:
@@ -160,20 +160,22 @@ class Problem:
     def _tasks(self) -> Iterator[list[list[Array]]]:
         """Share out the blocks. A task is a list of groups of one slice time, each in blocks.
 
-        The blocks do not depend on the number of threads, so neither do the results.
+        Tasks get smaller towards the end, so that the threads finish together. The blocks do not
+        depend on the number of threads, so neither do the results.
         """
         widest = max(self.design.n_scans, 4 * self.design.n_unknowns)
         size = int(np.clip(BLOCK_VALUES // widest, 64, BLOCK_VOXELS))
-        share = -(-self.series.n_voxels // (size * self.threads * min(self.threads, 4)))
+        left, slices = self.series.n_voxels, self.series.slices
         task: list[list[Array]] = []
         for group in self.groups():
-            blocks = [group[start : start + size] for start in range(0, len(group), size)]
-            for start in range(0, len(blocks), share):
+            blocks = np.array_split(group, -(-len(group) // size))
+            while blocks:
+                share = -(-left // (size * (2 * self.threads - 1)))
                 if task and (
-                    self.series.slices[task[0][0][0]] != self.series.slices[group[0]]
-                    or sum(map(len, task)) >= share / 2
+                    slices[task[0][0][0]] != slices[group[0]] or sum(map(len, task)) >= share / 2
                 ):
                     yield task
                     task = []
-                task.append(blocks[start : start + share])
+                task.append(blocks[:share])
+                left, blocks = left - sum(map(len, blocks[:share])), blocks[share:]
         yield task

@@ -179,7 +179,7 @@ def _branch(job: Job, threads: int) -> Workflow:
     for index, stage in enumerate(stages):
         branch.connect(stage, "products", products, f"in{index + 1}")
     branch.connect(hrf_wf, "outputnode.products", products, f"in{len(stages) + 1}")
-    branch.connect(products, "out", make_node(sink, "write"), "products")
+    branch.connect(products, "out", make_node(sink, "write", threads=threads), "products")
     return branch
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.estimators.learned.learning import MIN_VOXELS, learn_prior
-from bids_hrf.estimators.learned.mixture import MixtureSolver
+from bids_hrf.estimators.learned.moments import MixtureSolver
 from bids_hrf.estimators.learned.sizes import learn_shares
 from bids_hrf.inference.activation import Tests
 from bids_hrf.model.learned_prior import LearnedPrior

@@ -104,7 +104,7 @@ class _Learner:
         for system, block in self.parts:
             mixture = Mixture(system, [component], self.basis)
             scores, likelihood, _ = mixture.weigh(block)
-            shrunk = scores[0] * (posterior_of(likelihood + mixture.flat)[:, 0] @ mixture.gains[0])
+            shrunk = scores[0].T * (posterior_of(likelihood, mixture.flat)[0].T @ mixture.gains[0])
             curves[block.voxels] = shrunk @ mixture.spectra[0].modes
         return curves
 
@@ -138,15 +138,15 @@ class _Learner:
         """Return for each component its count, and E[h hᵗ / τσ²] summed over lags or conditions."""
         mixture = Mixture(system, components, self.basis)
         scores, likelihood, residual = mixture.weigh(block)
-        posterior = posterior_of(likelihood + mixture.flat)
+        posterior = posterior_of(likelihood, mixture.flat).astype(float)
         if members is not None:
-            posterior *= members[block.voxels, :, None] / posterior.sum(axis=2, keepdims=True)
-        inverse_size = mixture.weights * mixture.dof / residual
+            posterior *= members[block.voxels].T[:, None] / posterior.sum(axis=1, keepdims=True)
+        inverse_size = mixture.weights[:, None] * (mixture.dof / block.total) / residual
         return [
             _over_conditions_and_lags(
                 spectrum,
-                _excess_moment(spectrum, gains, scores[k], posterior[:, k], inverse_size[:, k]),
-                posterior[:, k].sum() + 1e-9,
+                _excess_moment(spectrum, gains, scores[k].T, posterior[k].T, inverse_size[k].T),
+                posterior[k].sum() + 1e-9,
                 self.weighted,
             )
             for k, (spectrum, gains) in enumerate(zip(mixture.spectra, mixture.gains, strict=True))

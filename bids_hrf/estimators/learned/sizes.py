@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_hrf.arrays import Array, softmax
-from bids_hrf.estimators.learned.mixture import FLAT, Mixture
+from bids_hrf.arrays import Array
+from bids_hrf.estimators.learned.mixture import FLAT, Mixture, posterior_of
 from bids_hrf.model.learned_prior import Component
 from bids_hrf.solver.problem import Problem
 
@@ -18,17 +18,16 @@ PSEUDO_VOXELS = 3  # spread over all sizes, so that none becomes impossible
 def learn_shares(problem: Problem, components: Sequence[Component]) -> Array:
     """Return how common each component and size is (components x τ), by EM on all voxels."""
     likelihoods = [
-        Mixture(system, components).weigh(block)[1][block.usable]
+        Mixture(system, components).weigh(block)[1][:, :, block.usable]
         for system, block in problem.take(problem.series.sample(VOXELS)).coarse().reduced()
     ]
     flat = np.outer([component.share for component in components], FLAT + 0.5).ravel()
     flat /= flat.sum()
-    likelihood = softmax(np.concatenate(likelihoods).reshape(-1, len(flat))).astype(
-        np.float32
-    ) + np.float32(1e-15)
+    likelihood = posterior_of(np.dstack(likelihoods), np.zeros((1, 1))).reshape(len(flat), -1)
+    likelihood = np.asarray(likelihood, np.float32) + np.float32(1e-15)
     shares = flat.astype(np.float32)
     for _ in range(STEPS):
-        counts = shares * ((1 / (likelihood @ shares)) @ likelihood) + PSEUDO_VOXELS * flat
+        counts = shares * (likelihood @ (1 / (shares @ likelihood))) + PSEUDO_VOXELS * flat
         shares = (counts / counts.sum()).astype(np.float32)
     found = shares.reshape(len(components), -1).astype(float)
     found[-1] += RARE * found.sum(axis=0)

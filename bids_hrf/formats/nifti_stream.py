@@ -72,7 +72,10 @@ def write(path: Path, header: Any, volumes: Iterable[Array]) -> None:
         draft.open("wb") as raw,
         igzip.IGzipFile("", "wb", 1, raw, mtime=0) if path.suffix == ".gz" else raw as stream,
     ):
-        stream.write(header.binaryblock + bytes(4))
+        # Given a long first piece, isal's output depends on its address, once in 10,000 files.
+        stream.write(header.binaryblock[:4])
+        stream.flush()
+        stream.write(header.binaryblock[4:] + bytes(4))
         for volume in volumes:
             stream.write(volume.data)
     draft.replace(path)

@@ -15,6 +15,7 @@ BETWEEN_RUNS = 0.25  # the share of a column's variance that centring in each ru
 NEARLY_COLLINEAR = 0.9  # the share of it that the other columns explain, from which we warn
 _ROUNDING = 1e-10  # of a column's size
 _COLLINEAR = 1e-8  # of its variance
+_BITS = 36  # of the largest weight
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,19 @@ class Weighted(Events):
     def joined(cls, parts: Sequence[tuple[str, Array, Array, Array]] = ()) -> Self:
         """Join each curve's name, onsets, durations and weights. Weights of 0 are dropped."""
         names = np.repeat(np.array([part[0] for part in parts], object), [len(p[1]) for p in parts])
+        rounded = [(*part[:3], _rounded(part[3])) for part in parts]
         onset, duration, weight = (
-            np.concatenate([np.empty(0), *(part[at] for part in parts)]) for at in (1, 2, 3)
+            np.concatenate([np.empty(0), *(part[at] for part in rounded)]) for at in (1, 2, 3)
         )
         sizes = [np.abs(part[3]) > _ROUNDING * np.abs(part[3]).max(initial=0) for part in parts]
         every = cls(onset, duration, names, weight)
         return every.take(np.concatenate([np.empty(0, bool), *sizes]))
+
+
+def _rounded(weights: Array) -> Array:
+    """Drop the last bits, which depend on how a column was centred: a model file, or a flag."""
+    last = np.frexp(np.abs(weights).max(initial=0))[1] - _BITS
+    return np.ldexp(np.ldexp(np.asarray(weights, float), -last).round(), last)
 
 
 def slope_name(condition: str, column: str) -> str:

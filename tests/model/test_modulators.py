@@ -113,7 +113,7 @@ def test_a_column_that_varies_between_runs_is_centred_over_them(rng):
     assert weighted[0].weight.max() < 0 < weighted[1].weight.min()
     assert "differs much between runs" in notes[0].text
     runs = [bench.with_gains(rng, DESIGN) for _ in range(2)]
-    assert [own.weight.sum() for own in modulate(runs, ["gain"])[0]] == pytest.approx([0, 0])
+    assert all(abs(own.weight.sum()) < 1e-8 for own in modulate(runs, ["gain"])[0])
 
 
 def test_what_cannot_be_fitted_is_refused(rng):

@@ -55,7 +55,7 @@ def test_a_model_and_its_flags_give_the_same_maps(dataset, tmp_path, app):
     assert sum(path.parts[0] == "group" for path in images) > 200
     for name in images:
         own, usual = (nib.load(out / name).get_fdata() for out in routes)
-        assert np.allclose(own, usual, rtol=1e-4, atol=1e-4, equal_nan=True), name
+        assert np.allclose(own, usual, rtol=1e-6, atol=1e-6, equal_nan=True), name
     named, plain = (
         image(of_file, f"contrast-a_stat-zsigned_desc-{desc}_statmap")
         for desc in ("newer", "group")

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from bids_hrf.cli.allocator import reuse_memory
 from bids_hrf.cli.defaults import import_nipype
 from bids_hrf.cli.parser import build_parser
 from bids_hrf.cli.signals import stopping_cleanly
@@ -68,7 +69,7 @@ def _set_up_process() -> None:
     # The work is spread over our own threads; BLAS's would only compete with them.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
-    bytes(2**25 - 2**16)  # once this is freed, glibc reuses smaller blocks and maps none anew
+    reuse_memory()
     if not os.access(os.environ.get("HOME", "/"), os.W_OK):  # as in a container, under any uid
         cache = Path(tempfile.gettempdir()) / f"bids_hrf-{os.getuid()}"
         os.environ.setdefault("MPLCONFIGDIR", str(cache))

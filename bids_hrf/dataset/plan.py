@@ -130,7 +130,7 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
         task = analysis.inputs.pool_tasks or files.entities.get("task", "")
         tasks.setdefault((files.entities["sub"], task), []).append(files)
     prepare = selection.preprocess == "auto" and not found.derived
-    animals = raw.other_species(found.raw) if prepare else set()
+    animals = raw.other_species(found.raw, plan.notes) if prepare else set()
     for (subject, _), runs in tasks.items():
         notes = list[Note]()
         runs = raw.with_steps(runs, subject not in animals, notes) if prepare else runs

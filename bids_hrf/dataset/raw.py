@@ -24,16 +24,20 @@ _HUMAN = re.compile(r"(h(omo|\.)?[ _]?sapiens.*|humans?|.*\b9606)", re.IGNORECAS
 _NAMES_MNI = re.compile(r"(?<![a-z])(mni|icbm)", re.IGNORECASE)
 
 
-def other_species(root: Path) -> set[str]:
+def other_species(root: Path, notes: list[Note]) -> set[str]:
     """Return the subjects that participants.tsv says are not human."""
-    with suppress(InputError):
-        table = read_table(root / "participants.tsv", "participant_id")
+    if not (path := root / "participants.tsv").exists():
+        return set()
+    try:
+        table = read_table(path, "participant_id")
         if (column := table.find("species")) and (labels := table.find("participant_id")):
             return {
                 label.removeprefix("sub-")
                 for label, name in zip(table.columns[labels], table.columns[column], strict=True)
                 if not (is_missing(name) or _HUMAN.fullmatch(name))
             }
+    except InputError as error:
+        notes.append(Note(f"Every subject with a head of human size counts as human. {error}"))
     return set()
 
 

@@ -51,7 +51,7 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
     labels = automatic_regions(fit.result, None if places.mesh is None else places.graph, fit.sizes)
     text = (
         "Regions were chosen from the same data, so their heights and tests are biased "
-        "upwards. --rois takes independent regions."
+        "upwards, and their trials look too alike. --rois takes independent regions."
         if labels.any()
         else "No cluster of voxels responds, so there are no regions or single trials."
     )

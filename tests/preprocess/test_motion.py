@@ -165,6 +165,8 @@ def test_another_species_is_not_aligned(tmp_path, rng, app):
     for name, aligned in (("Macaca mulatta", False), ("Homo sapiens", True), ("n/a", True)):
         (root / "participants.tsv").write_text(f"participant_id\tSpecies\nsub-01\t{name}\n")
         assert ("another species" not in app(root, tmp_path / "out", "--dry-run")) == aligned
+    (root / "participants.tsv").write_bytes(b"\x00\x01\x02" * 9)
+    assert "counts as human" in app(root, tmp_path / "out", "--dry-run")
 
 
 @pytest.mark.parametrize("name", ["localizer", "haxby"])

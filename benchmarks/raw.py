@@ -54,7 +54,7 @@ def found_motion(out, label):
 
 
 def points_of(fit):
-    return apply_affine(fit.layout.grid.affine, fit.layout.grid.coordinates(fit.layout.places))
+    return apply_affine(fit.layout.grid.affine, fit.layout.grid.coordinates(fit.layout.indices))
 
 
 def motion(folder, scans=150):

@@ -15,7 +15,7 @@ from bids_hrf.inference.group.mean import mean_test, principal_scores
 from bids_hrf.inference.group.moments import Moments
 from bids_hrf.inference.group.pooling import Pool
 from bids_hrf.inference.group.questions import Questions
-from bids_hrf.inference.summary import Summary
+from bids_hrf.inference.sufficient import SufficientStatistics
 from bids_hrf.model.design import condition_index
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.threads import default_threads
@@ -42,7 +42,7 @@ class RandomEffects:
 
 
 def pooled(
-    summaries: Sequence[Summary], subjects: Sequence[int] | None = None
+    summaries: Sequence[SufficientStatistics], subjects: Sequence[int] | None = None
 ) -> tuple[Pool, Array]:
     """Lay out summaries of the same voxels for ``combine``; by default each is a subject."""
     known = [summary.information for summary in summaries]
@@ -51,11 +51,11 @@ def pooled(
     return pool, np.array([pool.rows(i, s.coefficients, s.noise) for i, s in enumerate(summaries)])
 
 
-def handovers(fits: Sequence[HRFResult]) -> list[Summary]:
+def handovers(fits: Sequence[HRFResult]) -> list[SufficientStatistics]:
     """Return the summaries of fits that can be combined."""
     if not len(fits) or not all(isinstance(fit, HRFResult) for fit in fits):
         raise InputError("Give a list of results, from fit_hrf or from StoredFit.result().")
-    summaries = [fit.handover() for fit in fits]
+    summaries = [fit.sufficient_statistics() for fit in fits]
     if any(
         not np.array_equal(fit.lags, fits[0].lags) or fit.sd.shape[2] != fits[0].sd.shape[2]
         for fit in fits

@@ -13,7 +13,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.inference.comparisons import OneFit
 from bids_hrf.inference.tails import fdr_discoveries, z_of_t
 from bids_hrf.model.contrasts import Contrast
-from bids_hrf.model.noise_fit import affordable_modes
+from bids_hrf.model.noise_fit import affordable_basis_size
 
 MOST_ORDERED = 40  # regions, the clearest of each condition
 TESTS = ("z", "active", "zsigned", "activesigned", "delay", "delaysd", "zdelay", "activedelay")
@@ -21,8 +21,8 @@ TESTS = ("z", "active", "zsigned", "activesigned", "delay", "delaysd", "zdelay",
 
 def _one_fit(result: HRFResult, peak: float | None = None) -> OneFit:
     design = result.source().design
-    dof = design.dof - affordable_modes(design) * len(design.conditions)
-    return OneFit(result.handover(), max(dof, 1), peak)
+    dof = design.dof - affordable_basis_size(design) * len(design.conditions)
+    return OneFit(result.sufficient_statistics(), max(dof, 1), peak)
 
 
 def with_contrasts(

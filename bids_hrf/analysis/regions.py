@@ -58,7 +58,7 @@ def automatic_regions(result: HRFResult, graph: Any = None, sizes: Array | None 
     ``sizes`` are those of the result's summary.
     """
     z, active, every = result.stats["z"], result.stats["active"], omnibus_name(result.conditions)
-    effects = np.nan_to_num(result.handover().sizes() if sizes is None else sizes)
+    effects = np.nan_to_num(result.sufficient_statistics().sizes() if sizes is None else sizes)
     coordinates = result.source().series.coordinates
     if (where := graph if coordinates is None else coordinates) is not None:
         return regions_around_peaks(z[every], active[every] > 0, where, effects)

@@ -8,7 +8,7 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.inference.deviance import Deviance, deviance
-from bids_hrf.inference.summary import Information, Summary
+from bids_hrf.inference.sufficient import Information, SufficientStatistics
 from bids_hrf.methods import METHODS
 from bids_hrf.model.design import condition_index
 from bids_hrf.model.learned_prior import LearnedPrior
@@ -88,11 +88,13 @@ class HRFResult:
         problem = self.source() if voxels is None else self.source().take(np.atleast_1d(voxels))
         return epsilon_posterior(problem, epsilon)
 
-    def handover(self) -> Summary:
+    def sufficient_statistics(self) -> SufficientStatistics:
         """Return what the fit hands on to tests across runs or subjects."""
         if self.information is None or self.summary is None or self.summary_noise is None:
             raise InputError("A fit has no summary to test. Fit it without curves_only.")
-        return Summary(self.information, self.summary, self.summary_noise)
+        return SufficientStatistics(self.information, self.summary, self.summary_noise)
+
+    handover = sufficient_statistics
 
     def source(self) -> Problem:
         """Return the data, design and noise that were fitted."""

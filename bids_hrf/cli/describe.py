@@ -13,7 +13,7 @@ from bids_hrf.cli.parser import EXIT_CODES, build_parser
 _NOT_INPUTS = ("help", "version")
 _MADE_BY_THE_APP = ("output_dir", "work_dir")
 _PUBLIC = [f"bids_hrf{own}" for own in ("", ".plotting", ".interfaces", ".workflows", ".simulate")]
-_OF_STORED_FIT = "entities conditions lags notes layout places curve stat map table image result"
+_OF_STORED_FIT = "entities conditions lags notes layout geometry curve stat map table image result"
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from bids_hrf.model.design import Design, RunDesign
 from bids_hrf.model.events import Events, sorted_conditions, unit_durations
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.noise import cosine_transform
-from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.priors import broad_basis
 from bids_hrf.settings import ModelSettings
 
 SAME_NOISE = 0.15  # the median voxel's correlation; heavy smoothing leaves little more
@@ -110,7 +110,7 @@ def _responses(run: Run, times: Array, most: int) -> Array:
     names, grid = sorted_conditions(events.condition), LagGrid.from_settings(ModelSettings(), 1.0)
     alone = RunDesign(times, events, np.empty((len(times), 0)))
     design = Design((alone,), names, unit_durations([events], names), grid)
-    modes = broad_modes(grid)[0][:, : max(most // len(names), 1)]
+    modes = broad_basis(grid)[0][:, : max(most // len(names), 1)]
     return design.regressors(modes).reshape(len(times), -1)
 
 

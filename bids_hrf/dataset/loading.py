@@ -17,9 +17,9 @@ from bids_hrf.dataset.runs import Run, weighted_events
 from bids_hrf.dataset.voxels import blocks
 from bids_hrf.errors import InputError
 from bids_hrf.formats.bundles import load_bundle, save_bundle
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.grids import Layout
 from bids_hrf.formats.meshes import WHAT_TO_SUPPLY, Mesh, cortices
-from bids_hrf.formats.places import Places
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
 from bids_hrf.settings import InputSettings
@@ -60,13 +60,13 @@ class LoadedRuns:
         return [run.files.source for run in self.runs]
 
     @property
-    def places(self) -> Places:
+    def geometry(self) -> Geometry:
         """Where the analysed voxels or vertices lie."""
-        return Places(self.layout, self.mesh, _space(self.runs[0]))
+        return Geometry(self.layout, self.mesh, _space(self.runs[0]))
 
     def series(self) -> Series:
         """Map the values, and give each voxel its slice time."""
-        coordinates = self.layout.grid.coordinates(self.layout.places)
+        coordinates = self.layout.grid.coordinates(self.layout.indices)
         delays = [run.timing.delays(self.layout) for run in self.runs]
         runs = [np.load(path, mmap_mode="r").T for path in self.files]
         return Series.from_arrays(runs, delays if np.any(delays) else None, coordinates)

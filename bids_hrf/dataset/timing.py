@@ -34,10 +34,10 @@ class Timing:
     def delays(self, layout: Layout) -> Array:
         """Return how long after the scan times each analysed place was sampled."""
         if self.voxel_times is not None:
-            return np.asarray(self.voxel_times[layout.places], float)
-        coordinates = layout.grid.coordinates(layout.places)
+            return np.asarray(self.voxel_times[layout.indices], float)
+        coordinates = layout.grid.coordinates(layout.indices)
         if self.slice_times is None or coordinates is None:
-            return np.zeros(len(layout.places))
+            return np.zeros(len(layout.indices))
         return np.asarray(self.slice_times[coordinates[:, self.slice_axis]])
 
 

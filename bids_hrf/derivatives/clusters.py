@@ -7,13 +7,13 @@ import pandas as pd
 
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
-from bids_hrf.formats.places import Places
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.inference.clusters import THRESHOLD, Clusters
 from bids_hrf.inference.shape import curve_shape
 
 
 def cluster_rows(
-    places: Places, name: str, z: Array, found: Clusters, values: Mapping[str, object]
+    places: Geometry, name: str, z: Array, found: Clusters, values: Mapping[str, object]
 ) -> pd.DataFrame:
     """Return a row for each cluster of a map; ``values`` are further columns."""
     table = places.columns(found.peaks)
@@ -28,7 +28,7 @@ def joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 
-def subject_clusters(result: HRFResult, places: Places) -> tuple[pd.DataFrame | None, Array]:
+def subject_clusters(result: HRFResult, places: Geometry) -> tuple[pd.DataFrame | None, Array]:
     """Return the clusters of each signed z, and the peaks of those that hold a voxel which passes
     a test, the largest first.
     """

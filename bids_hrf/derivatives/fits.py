@@ -16,12 +16,12 @@ from bids_hrf.dataset.index import subjects_in
 from bids_hrf.derivatives import names, records, store, summaries
 from bids_hrf.derivatives.meshes import read_mesh
 from bids_hrf.errors import InputError, NothingToProcessError
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.grids import Layout, read_maps
 from bids_hrf.formats.meshes import Mesh
-from bids_hrf.formats.places import Places
 from bids_hrf.formats.tables import read_written_table
 from bids_hrf.formats.text import read_json
-from bids_hrf.inference.summary import Information, Summary
+from bids_hrf.inference.sufficient import Information, SufficientStatistics
 from bids_hrf.model.contrasts import OMNIBUS, omnibus_name
 from bids_hrf.model.design import condition_index
 from bids_hrf.model.learned_prior import LearnedPrior
@@ -99,15 +99,20 @@ class StoredFit:
         return Layout(grid, np.flatnonzero(values[0]))
 
     @cached_property
-    def places(self) -> Places:
+    def geometry(self) -> Geometry:
         """Where those lie; on a surface, if it has a mesh."""
         space, path = self.entities.get("space", ""), self.path(names.MESH)
         mesh = read_mesh(path) if path else Mesh.of(self.layout.grid, (), space)
-        return Places(self.layout, mesh, space)
+        return Geometry(self.layout, mesh, space)
+
+    @property
+    def places(self) -> Geometry:
+        """This is an alias of ``geometry``."""
+        return self.geometry
 
     def read(self, name: str, among: Array | None = None) -> Array:
         """Return an image as (maps x voxels); only the voxels ``among``, if given."""
-        places = self.layout.places
+        places = self.layout.indices
         return read_maps(self.existing(name), places if among is None else places[among])[0]
 
     def label(self, name: str) -> str:
@@ -172,7 +177,7 @@ class StoredFit:
                     name
                 )[0]
         prior, summed = self.path(names.PRIOR), "SummaryVariance" in self.record
-        own = self.handover() if summed else None
+        own = self.sufficient_statistics() if summed else None
         return HRFResult(
             (settings := ModelSettings.pick(self.record["Settings"])).method,
             self.conditions,
@@ -201,10 +206,12 @@ class StoredFit:
         """Return a participant's unshrunken coefficients (modes x voxels)."""
         return self.read(names.summary(self.label(condition)))
 
-    def handover(self) -> Summary:
+    def sufficient_statistics(self) -> SufficientStatistics:
         """Return all that a participant's fit hands on to the group."""
         coefficients = np.array([self.summary(name) for name in self.conditions])
-        return Summary(self.information, coefficients, self.read(self.noise_name)[0])
+        return SufficientStatistics(self.information, coefficients, self.read(self.noise_name)[0])
+
+    handover = sufficient_statistics
 
     @property
     def version(self) -> int:

@@ -69,7 +69,7 @@ class MapWriter:
 
     def add_result(self, result: HRFResult, units: str, sources: list[str]) -> None:
         """Add everything in a participant's result."""
-        self._bits = CURVE_BITS if len(self.layout.places) >= LARGE else 24
+        self._bits = CURVE_BITS if len(self.layout.indices) >= LARGE else 24
         for index, name in enumerate(result.conditions):
             about = {
                 "Units": units,
@@ -93,7 +93,7 @@ class MapWriter:
             curves = {"effect": result.curve(own.name), "sd": result.curve_sd(own.name)}
             self.add_curves(own.name, curves, result.lags, about)
         if result.information is not None:
-            self.add(result.handover().noise, names.SUMMARY_NOISE)
+            self.add(result.sufficient_statistics().noise, names.SUMMARY_NOISE)
             self._files.append(write_information(result.information, self.folder))
         self.add_stats(result.stats)
         for desc, values in result.maps.items():

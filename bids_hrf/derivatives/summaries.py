@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,13 @@ import pandas as pd
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.errors import InputError
-from bids_hrf.inference.summary import Information, Summary
+from bids_hrf.inference.sufficient import Information, SufficientStatistics
 from bids_hrf.model.lags import LagGrid
-from bids_hrf.model.priors import broad_modes, canonical_hrf
+from bids_hrf.model.priors import broad_basis, canonical_hrf
 
-_APART = ("unreliable", "scales")
-_STORED = [field.name for field in fields(Information) if field.name not in _APART]
+# The files' key for each field of Information that is always stored. They call the basis "modes".
+_STORED = {"conditions": "conditions", "lags": "lags", "basis": "modes", "variances": "variances"}
+_STORED |= {"gram": "gram", "ridge": "ridge", "peak": "peak"}
 MOST_INFLATION = 4.0  # of a version 1 coefficient's variance, over that of a canonical amplitude
 FEWEST_MODES = 3  # that version 1 must have determined to give a curve
 
@@ -27,7 +27,7 @@ def write_information(information: Information, folder: Path) -> Path:
     return _write(folder / f"{names.INFORMATION}.npz", information)
 
 
-def write_regions(summary: Summary, titles: Sequence[str], folder: Path) -> Path:
+def write_regions(summary: SufficientStatistics, titles: Sequence[str], folder: Path) -> Path:
     """Write the summary of the regions' own fit."""
     more = {"regions": titles, "coefficients": summary.coefficients, "noise": summary.noise}
     return _write(folder / f"{names.REGION_SUMMARY}.npz", summary.information, **more)
@@ -36,7 +36,7 @@ def write_regions(summary: Summary, titles: Sequence[str], folder: Path) -> Path
 def _write(path: Path, information: Information, **more: Any) -> Path:
     if scales := information.scales:
         more |= {"weighted": list(scales), "scales": list(scales.values())}
-    np.savez(path, **{name: getattr(information, name) for name in _STORED}, **more)
+    np.savez(path, **{key: getattr(information, name) for name, key in _STORED.items()}, **more)
     return path
 
 
@@ -45,16 +45,16 @@ def read_information(path: Path) -> Information:
     return _read(path)[0]
 
 
-def read_regions(path: Path) -> tuple[list[str], Summary]:
+def read_regions(path: Path) -> tuple[list[str], SufficientStatistics]:
     """Undo ``write_regions``."""
     information, more = _read(path, "regions", "coefficients", "noise")
-    return more[0].tolist(), Summary(information, *more[1:])
+    return more[0].tolist(), SufficientStatistics(information, *more[1:])
 
 
 def _read(path: Path, *more: str) -> tuple[Information, list[Array]]:
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
-            values = {name: stored[name] for name in _STORED}
+            values = {name: stored[key] for name, key in _STORED.items()}
             values["conditions"] = tuple(values["conditions"].tolist())
             values["peak"] = float(values["peak"])
             if "scales" in stored:
@@ -83,7 +83,7 @@ def from_version_1(
     grid = LagGrid(round(step, 6), round(lags[0] / step), round(lags[-1] / step), free_ends)
     variance = np.array(record["SummaryVariance"], float) / noise
     count = variance.shape[1]
-    shapes, variances = broad_modes(grid)
+    shapes, variances = broad_basis(grid)
     modes, prior = np.zeros((count, len(lags))), np.ones(count)
     modes[: len(variances)] = grid.padded(shapes.T[:count])
     prior[: len(variances)] = variances[:count] / variances[0]

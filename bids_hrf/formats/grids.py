@@ -176,12 +176,17 @@ class Layout:
     """The places of a grid that were analysed, in the order of the results' last axis."""
 
     grid: Grid
-    places: Array
+    indices: Array
+
+    @property
+    def places(self) -> Array:
+        """This is an alias of ``indices``."""
+        return self.indices
 
     def spread(self, values: Array, fill: float = 0) -> Array:
         """Turn (... x analysed places) into (... x all places)."""
         full = np.full((*values.shape[:-1], self.grid.size), fill, values.dtype)
-        full[..., self.places] = values
+        full[..., self.indices] = values
         return full
 
     def save(
@@ -203,7 +208,7 @@ class Layout:
 
         def volumes() -> Iterator[Array]:
             for row in _rows(rows):
-                volume[self.places] = row if lags is None or bits == 24 else _rounded(row, bits)
+                volume[self.indices] = row if lags is None or bits == 24 else _rounded(row, bits)
                 yield volume
 
         nifti_stream.write(path, self.grid.image(empty, lags).header, volumes())

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives.clusters import cluster_rows, joined
-from bids_hrf.formats.places import Places
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.inference.clusters import THRESHOLD, Clusters, mass_p_values
 from bids_hrf.inference.group.combine import DELAY, MEAN, SIGNED, Key
@@ -19,7 +19,7 @@ _BEYOND = "beyond"
 class GroupClusters:
     """Keeps the places where null maps exceed the threshold, and then tests the real clusters."""
 
-    def __init__(self, places: Places, scratch: Scratch) -> None:
+    def __init__(self, places: Geometry, scratch: Scratch) -> None:
         self.places, self.graph, self.scratch = places, places.graph, scratch
         self._rows: dict[Key, pd.DataFrame] = {}
         self._n_flips = 0

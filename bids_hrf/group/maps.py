@@ -15,7 +15,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.derivatives.maps import MapWriter
-from bids_hrf.formats.places import Places
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.group.clusters import GroupClusters
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.places import SubjectCurves, strongest_voxels, subject_curves
@@ -44,7 +44,7 @@ class GroupMaps:
         self,
         cohort: Cohort,
         space: CommonSpace | TemplateSpace,
-        places: Places,
+        places: Geometry,
         pool: Pool,
         scratch: Scratch,
         threads: int,
@@ -57,7 +57,7 @@ class GroupMaps:
         self._maxima: dict[Key, Maxima] = {}
         self._strongest: dict[str, Array] = {}
         self._back: dict[object, Array] = {}  # from the order of a result's rows to the images'
-        self._n_voxels, self._fits = len(space.layout.places), range(len(cohort.fits))
+        self._n_voxels, self._fits = len(space.layout.indices), range(len(cohort.fits))
         self._rows_back = np.arange(self._n_voxels)
         map_threads(self._read_summary, self._fits, threads)
 

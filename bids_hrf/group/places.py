@@ -46,6 +46,6 @@ def own_strongest_curves(cohort: Cohort, pool: Pool) -> SubjectCurves:
             else np.empty(0, int)
             for name in pool.conditions
         ]
-        means = fit.handover().averaged(tops)
+        means = fit.sufficient_statistics().averaged(tops)
         rows.append(pool.rows(index, means.coefficients, means.noise))
     return subject_curves(cohort, pool, np.array(rows))

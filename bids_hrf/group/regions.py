@@ -11,13 +11,13 @@ from bids_hrf.group.cohort import Cohort
 from bids_hrf.inference.group.combine import MEAN, Combined, combine, delays_between
 from bids_hrf.inference.group.pooling import Pool
 from bids_hrf.inference.group.questions import Questions
-from bids_hrf.inference.summary import Summary
+from bids_hrf.inference.sufficient import SufficientStatistics
 
 _TESTS = ("z", "active", "pfwe", "zsigned", "activesigned", "pfwesigned")
 _DELAYS = ("delay", "delaysd", "zdelay", "activedelay", "pfwedelay")
 
 
-def _regions_of(fit: StoredFit) -> tuple[list[str], Summary] | None:
+def _regions_of(fit: StoredFit) -> tuple[list[str], SufficientStatistics] | None:
     """Return a fit's given regions: only those mean the same in every subject."""
     if fit.record.get("RegionsFromSameData", True) or (table := fit.table("regions")) is None:
         return None
@@ -25,7 +25,7 @@ def _regions_of(fit: StoredFit) -> tuple[list[str], Summary] | None:
         return summaries.read_regions(path)
     labels = fit.read(names.REGIONS)[0]
     members = [np.flatnonzero(labels == index) for index in table["index"]]
-    return list(table["name"]), fit.handover().averaged(members)
+    return list(table["name"]), fit.sufficient_statistics().averaged(members)
 
 
 def region_tables(

@@ -12,9 +12,9 @@ from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.errors import InputError
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.grids import Grid, Layout, read_maps, read_onto
 from bids_hrf.formats.meshes import Mesh
-from bids_hrf.formats.places import Places
 from bids_hrf.group.cohort import Cohort, to_template
 from bids_hrf.notes import Note, name_some
 from bids_hrf.preprocess.template import template, template_grid
@@ -23,12 +23,12 @@ from bids_hrf.preprocess.volume import Volume
 _MARGIN = 4.0  # mm around the template's brain
 
 
-def places_of(cohort: Cohort, layout: Layout) -> Places:
+def geometry_of(cohort: Cohort, layout: Layout) -> Geometry:
     """Return where the group's places lie; on a surface, on the mean of the subjects' meshes."""
     space = cohort.entities.get("space", "")
     own = (fit.uncached() for fit in cohort.fits if fit.path(names.MESH))
-    meshes = [m for fit in own if fit.layout.grid.matches(layout.grid) and (m := fit.places.mesh)]
-    return Places(layout, Mesh.mean(meshes) if meshes else Mesh.of(layout.grid, (), space), space)
+    meshes = [m for fit in own if fit.layout.grid.matches(layout.grid) and (m := fit.geometry.mesh)]
+    return Geometry(layout, Mesh.mean(meshes) if meshes else Mesh.of(layout.grid, (), space), space)
 
 
 class TemplateSpace:
@@ -44,20 +44,20 @@ class TemplateSpace:
             values, self.notes = read_onto(Path(mask), grid)
             inside &= values != 0
         self.layout = Layout(grid, np.flatnonzero(inside))
-        covered = np.zeros(len(self.layout.places), bool)
+        covered = np.zeros(len(self.layout.indices), bool)
         for fit in fits:
             covered |= self._weights(fit)[1]
         if not covered.any():
             raise InputError(f"{mask} holds no voxel of any subject. Give a --mask in MNI space.")
-        self.layout = Layout(grid, self.layout.places[covered])
+        self.layout = Layout(grid, self.layout.indices[covered])
 
     def _weights(self, fit: StoredFit) -> tuple[csr_array, Array]:
         """Return (our voxels x its voxels), and the rows that lie mostly in its mask."""
-        own, count = fit.uncached().layout, len(self.layout.places)
+        own, count = fit.uncached().layout, len(self.layout.indices)
         if (transform := to_template(fit)) is None:
             return csr_array((count, len(own.places)), dtype=np.float32), np.zeros(count, bool)
         back = np.linalg.inv(transform @ np.asarray(own.grid.affine)) @ self.layout.grid.affine
-        at = apply_affine(back, self.layout.grid.coordinates(self.layout.places))
+        at = apply_affine(back, self.layout.grid.coordinates(self.layout.indices))
         index = own.spread(np.arange(len(own.places)), -1).reshape(own.grid.shape, order="F")
         index, low = np.pad(index, 1, constant_values=-1), np.floor(at).astype(int)
         corners = np.array(list(product((0, 1), repeat=3)))

@@ -15,7 +15,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.inference.any_shape import any_shape_test
 from bids_hrf.inference.common_shape import CommonShapes, common_shapes
 from bids_hrf.inference.known_shape import KnownShapeTest
-from bids_hrf.inference.summary import Information, Summary
+from bids_hrf.inference.sufficient import Information, SufficientStatistics
 from bids_hrf.inference.tails import combined_z, fdr_discoveries
 from bids_hrf.model.contrasts import Contrast, omnibus_name
 from bids_hrf.solver.problem import BlockValues, Problem
@@ -37,7 +37,7 @@ class Activation:
 
     names: tuple[str, ...]
     z: Array
-    summary: Summary
+    summary: SufficientStatistics
     signed: Array
     common: CommonShapes
 
@@ -82,7 +82,7 @@ def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activati
         lambda system: _combined_test(system, effects, common, first["z"]), keep=scales is None
     )
     names = (*design.conditions, omnibus_name(design.conditions), *(c.name for c in contrasts))
-    summary = Summary(information, first["summary"].transpose(1, 2, 0), first["noise"])
+    summary = SufficientStatistics(information, first["summary"].transpose(1, 2, 0), first["noise"])
     return Activation(names, second["z"].T, summary, second["signed"].T, common)
 
 

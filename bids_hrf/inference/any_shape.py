@@ -11,11 +11,11 @@ from collections.abc import Callable
 import numpy as np
 
 from bids_hrf.arrays import Array, row_power
-from bids_hrf.inference.summary import Information, summariser
+from bids_hrf.inference.sufficient import Information, summariser
 from bids_hrf.inference.tails import RatioTail
 from bids_hrf.model.design import MIN_DOF
-from bids_hrf.model.noise_fit import affordable_modes
-from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.noise_fit import affordable_basis_size
+from bids_hrf.model.priors import broad_basis
 from bids_hrf.solver.problem import BlockValues
 from bids_hrf.solver.spectrum import penalised_residual
 from bids_hrf.solver.system import Block, System
@@ -33,7 +33,7 @@ class _ModeFit:
     """
 
     def __init__(self, system: System, n_modes: int) -> None:
-        modes, variances = broad_modes(system.design.grid)
+        modes, variances = broad_basis(system.design.grid)
         self.sd = np.sqrt(variances[:n_modes])
         self.shape = (len(system.design.conditions), len(self.sd))
         regressors = system.root.reshape(-1, len(modes)) @ modes[:, :n_modes]
@@ -73,7 +73,7 @@ def _fullest_fit(system: System) -> _ModeFit:
 
     In a periodic design, enough modes of one condition can stand in for all of another.
     """
-    most = affordable_modes(system.design)
+    most = affordable_basis_size(system.design)
     fit = _ModeFit(system, most)
     if len(fit.values) == fit.shape[0] * most:
         return fit

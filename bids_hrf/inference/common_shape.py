@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hrf.arrays import Array, row_power, square_root
-from bids_hrf.inference.summary import strengths
+from bids_hrf.inference.sufficient import strengths
 from bids_hrf.inference.tails import fdr_discoveries
 from bids_hrf.model.priors import possible_covariance, possible_shapes, usual_shape
 from bids_hrf.solver.problem import Problem

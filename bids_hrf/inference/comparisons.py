@@ -12,7 +12,7 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.inference.group.pooling import Pool, Weights
 from bids_hrf.inference.group.yardstick import Yardstick
-from bids_hrf.inference.summary import Summary
+from bids_hrf.inference.sufficient import SufficientStatistics
 from bids_hrf.inference.tails import z_of_t
 from bids_hrf.model.contrasts import Contrast, sides_of
 
@@ -32,7 +32,7 @@ class Compared:
 class OneFit:
     """A summary, ready to give any weighted sums of its conditions with their covariance."""
 
-    def __init__(self, summary: Summary, dof: int, peak: float | None = None) -> None:
+    def __init__(self, summary: SufficientStatistics, dof: int, peak: float | None = None) -> None:
         known, self.dof, self.peak = summary.information, dof, peak
         self.pool = Pool([known], [0], known.conditions)
         self.rows = self.pool.rows(0, summary.coefficients, summary.noise)

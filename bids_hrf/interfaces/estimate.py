@@ -57,7 +57,7 @@ class _Estimate(Stage):
         own = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
         writer.add_result(replace(result, stats=own), loaded.units, loaded.sources)
         with meanwhile(writer.write, self.inputs.num_threads) as written:
-            table, peaks = subject_clusters(result, loaded.places)
+            table, peaks = subject_clusters(result, loaded.geometry)
             excerpt, fit_dir = write_excerpt(result, peaks, self.folder), save_fit(fit, self.folder)
         files, clusters = written() + excerpt, {}
         if table is not None:

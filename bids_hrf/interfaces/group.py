@@ -21,7 +21,7 @@ from bids_hrf.group.questions import questions_of
 from bids_hrf.group.regions import peak_tables, region_tables
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.group.screening import screening_table
-from bids_hrf.group.space import CommonSpace, TemplateSpace, places_of
+from bids_hrf.group.space import CommonSpace, TemplateSpace, geometry_of
 from bids_hrf.group.tables import group_tables
 from bids_hrf.inference.group.questions import check_sessions
 from bids_hrf.interfaces.base import (
@@ -93,7 +93,7 @@ class CombineSubjects(Stage):
             )
             writer = partial(MapWriter, space.layout, self.folder, labels)
             with TemporaryDirectory(dir=self.folder) as folder:
-                scratch, places = Scratch(Path(folder)), places_of(cohort, space.layout)
+                scratch, places = Scratch(Path(folder)), geometry_of(cohort, space.layout)
                 maps = GroupMaps(cohort, space, places, pool, scratch, self.inputs.num_threads)
                 maps.combine(questions)
                 files = maps.write(writer, about, covariate_labels, model.fdr_level)

@@ -44,10 +44,10 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
     if "rois_file" in given:
         layout = fit.runs.layout
         try:
-            return read_regions(Path(given["rois_file"]), layout.grid, layout.places)
+            return read_regions(Path(given["rois_file"]), layout.grid, layout.indices)
         except OtherHemisphereError as error:
-            return np.zeros(len(layout.places), int), {}, [Note(f"There are no regions. {error}")]
-    places = fit.runs.places
+            return np.zeros(len(layout.indices), int), {}, [Note(f"There are no regions. {error}")]
+    places = fit.runs.geometry
     labels = automatic_regions(fit.result, None if places.mesh is None else places.graph, fit.sizes)
     text = (
         "Regions were chosen from the same data, so their heights and tests are biased "
@@ -62,7 +62,7 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
 def _write_labels(
     fit: Fitted, labels: Array, titles: dict[int, str], same_data: bool, folder: Path
 ) -> list[Path]:
-    layout, places, result = fit.runs.layout, fit.runs.places, fit.result
+    layout, places, result = fit.runs.layout, fit.runs.geometry, fit.result
     image = folder / (names.REGIONS + layout.grid.extension("dlabel"))
     layout.grid.label_image(layout.spread(labels), titles).to_filename(image)
     z = np.nan_to_num(result.stats["z"][omnibus_name(result.conditions)])
@@ -136,7 +136,7 @@ class FitROIGaussian(Stage):
 
         files = _write_labels(fit, labels, titles, same_data, self.folder)
         files += [write(table, names.table(desc)) for desc, table in found.tables.items()]
-        files.append(write_regions(found.fit.handover(), found.names, self.folder))
+        files.append(write_regions(found.fit.sufficient_statistics(), found.names, self.folder))
         trials = [
             write(t, f"run-{i + 1}_{names.table('trials')}") for i, t in enumerate(found.trials)
         ]

@@ -14,7 +14,7 @@ import numpy as np
 from bids_hrf.arrays import Array, row_power, softmax
 from bids_hrf.model.design import Design
 from bids_hrf.model.noise import NoiseFit, NoiseModel, cosine_transform, power_spectra
-from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.priors import broad_basis
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
 from bids_hrf.settings import ModelSettings
@@ -31,7 +31,7 @@ _BLOCK = 2_048
 _DECAYS = (0, 0.3, 0.5, 0.62, 0.72, 0.8, 0.85, 0.9, 0.95)
 
 
-def affordable_modes(design: Design) -> int:
+def affordable_basis_size(design: Design) -> int:
     """Return how many of the broad prior's modes each condition can have without a penalty.
 
     They take a third of the degrees of freedom, or up to half where that gives three modes.
@@ -111,7 +111,7 @@ def _most_classes(design: Design) -> int:
 
 def _task_basis(design: Design, delays: Array) -> list[Array]:
     """Return each run's rows of an orthonormal basis for any plausible response."""
-    modes = broad_modes(design.grid)[0][:, : affordable_modes(design)]
+    modes = broad_basis(design.grid)[0][:, : affordable_basis_size(design)]
     parts = [
         run.cleaned(design.regressors(modes, index, delays[index]).reshape(len(run.times), -1))
         for index, run in enumerate(design.runs)

@@ -93,7 +93,7 @@ def usual_shape(grid: LagGrid) -> Array:
 
 
 @lru_cache(maxsize=8)
-def broad_modes(grid: LagGrid) -> tuple[Array, Array]:
+def broad_basis(grid: LagGrid) -> tuple[Array, Array]:
     """Return the broad prior's orthonormal shapes (free lags x modes) and their variances.
 
     The largest comes first. Each is signed so that its earliest large value is positive, which

@@ -6,8 +6,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from bids_hrf.arrays import Array
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.meshes import Sheet
-from bids_hrf.formats.places import Places
 from bids_hrf.reports.view import View
 
 _PIXELS = 280  # from front to back
@@ -26,7 +26,7 @@ class Side:
     main: bool = True
 
 
-def sides_of(places: Places) -> list[Side]:
+def sides_of(places: Geometry) -> list[Side]:
     """Return four sides of each hemisphere; without a mesh, the places in their order."""
     if not places.sheets:
         index = View(places.layout).index[:, ::-1, 0].T

@@ -26,7 +26,7 @@ class Maps:
 
     def __init__(self, section: Section, anatomy: Path | None) -> None:
         self.section, self.fit, fit = section, section.fit, section.fit
-        self.count = len(fit.layout.places)
+        self.count = len(fit.layout.indices)
         self.layers = {layer.key: layer for layer in layers_of(fit, section.threads)}
         self.together = self.layers.get((ANY, fit.omnibus, None))
         self.word = "voxels" if fit.layout.grid.is_volume else "vertices"
@@ -38,7 +38,7 @@ class Maps:
             for kind in KINDS
         }
         self.order = np.arange(self.count)
-        self.scene = self._volume(anatomy) if self.word == "voxels" else SurfaceScene(fit.places)
+        self.scene = self._volume(anatomy) if self.word == "voxels" else SurfaceScene(fit.geometry)
         self.numbers = np.argsort(self.order)
 
     def _volume(self, anatomy: Path | None) -> VolumeScene:
@@ -65,10 +65,10 @@ class Maps:
         """Return the analysed place that each row's ``vertex``, or ``x``, ``y`` and ``z`` name."""
         layout = self.fit.layout
         if layout.grid.affine is None:
-            return np.searchsorted(layout.places, table["vertex"].to_numpy(int))
+            return np.searchsorted(layout.indices, table["vertex"].to_numpy(int))
         at = apply_affine(np.linalg.inv(layout.grid.affine), table[list("xyz")].to_numpy(float))
         flat = np.ravel_multi_index(tuple(at.round().astype(int).T), layout.grid.shape, "clip", "F")
-        return np.searchsorted(layout.places, flat).clip(max=self.count - 1)
+        return np.searchsorted(layout.indices, flat).clip(max=self.count - 1)
 
     def clusters_of(self, layer: Layer) -> pd.DataFrame | None:
         """Return a map's clusters that can be believed."""
@@ -78,7 +78,7 @@ class Maps:
         return table[own & (table["covariate"] == (layer.column or ""))]
 
     def _with_clusters(self, layer: Layer) -> Array:
-        found, graph, passed = self.clusters_of(layer), self.fit.places.graph, layer.passed
+        found, graph, passed = self.clusters_of(layer), self.fit.geometry.graph, layer.passed
         if layer.kind == SIZE and (any_shape := self.layers.get((LATENCY, *layer.key[1:]))):
             passed = passed | any_shape.passed  # an early or late response has a low signed z
         if found is None or graph is None or "pfwe" not in found or not len(found):
@@ -93,7 +93,7 @@ class Maps:
 
     def without_specks(self, places: Array) -> Array:
         """Return those of the places that lie in connected sets worth naming."""
-        if self.speck == 1 or (graph := self.fit.places.graph) is None:
+        if self.speck == 1 or (graph := self.fit.geometry.graph) is None:
             return places
         sets, kept = components(graph, own := np.flatnonzero(places), 0 * own), places.copy()
         kept[own] = np.bincount(sets)[sets] >= self.speck

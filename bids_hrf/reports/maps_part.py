@@ -38,7 +38,7 @@ def rule_of(maps: Maps) -> str:
     text = f"Coloured {maps.word} pass a false discovery rate of {level:g}"
     if maps.clusters is not None and "pfwe" in maps.clusters:
         text += f", or lie in a cluster with a family-wise p below {FAMILY_WISE}"
-    hides = maps.speck > 1 and maps.fit.places.graph is not None
+    hides = maps.speck > 1 and maps.fit.geometry.graph is not None
     return text + f"; specks of under {maps.speck} are left to the viewer" * hides + "."
 
 

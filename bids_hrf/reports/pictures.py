@@ -8,8 +8,8 @@ import numpy as np
 from PIL import Image
 
 from bids_hrf.arrays import Array
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.grids import Grid, Layout
-from bids_hrf.formats.places import Places
 from bids_hrf.reports.cortex import Side, sides_of
 from bids_hrf.reports.scales import Scale
 from bids_hrf.reports.style import picture_uri
@@ -77,7 +77,7 @@ class VolumeScene:
 class SurfaceScene:
     """Draws a cortex from several sides, and looks through a CIFTI's subcortex."""
 
-    def __init__(self, places: Places) -> None:
+    def __init__(self, places: Geometry) -> None:
         self.sides = sides_of(places)
         self._own, coordinates, affine = places.voxels
         if len(self._own):

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bids_hrf.arrays import Array
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.grids import Layout
-from bids_hrf.formats.places import Places
 from bids_hrf.reports.cortex import sides_of
 from bids_hrf.reports.style import COLOURS, GREY, WIDTH, panels, styled
 from bids_hrf.reports.view import View
@@ -15,7 +15,7 @@ from bids_hrf.reports.view import View
 
 @styled
 def plot_map(
-    layout: Layout | Places | View,
+    layout: Layout | Geometry | View,
     values: Array,
     label: str = "",
     *,
@@ -30,8 +30,8 @@ def plot_map(
     NaN is transparent. ``background`` is a box of greys from ``View.background``. The slices are
     those with the most voxels of ``focus``, by default of finite values.
     """
-    places = layout if isinstance(layout, Places) else None
-    layout = layout.layout if isinstance(layout, Places) else layout
+    places = layout if isinstance(layout, Geometry) else None
+    layout = layout.layout if isinstance(layout, Geometry) else layout
     view = layout if isinstance(layout, View) else View(layout)
     known = values[np.isfinite(values)]
     low, high = limits or (np.percentile(known, [2, 98]) if known.size else (0, 1))
@@ -79,7 +79,7 @@ def plot_map(
     return figure
 
 
-def _on_mesh(places: Places, values: Array, label: str, style: dict[str, Any]) -> Figure:
+def _on_mesh(places: Geometry, values: Array, label: str, style: dict[str, Any]) -> Figure:
     sides = [side for side in sides_of(places) if side.main]
     figure = Figure((2.3 * len(sides) + 0.8, 2), layout="constrained")
     for axes, side in zip(figure.subplots(1, len(sides)), sides, strict=True):

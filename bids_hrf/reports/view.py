@@ -18,7 +18,7 @@ class View:
     """``index`` (x, y, z) holds each cell's voxel, or -1. ``affine`` maps a cell to millimetres."""
 
     def __init__(self, layout: Layout) -> None:
-        grid, count = layout.grid, len(layout.places)
+        grid, count = layout.grid, len(layout.indices)
         self.affine: Array | None = None
         self._oriented, self.axes = grid.code != UNORIENTED, [0, 1, 2]
         if grid.affine is None:

@@ -84,7 +84,7 @@ def viewer_data(
 def _brain(maps: Maps, budget: int) -> dict[str, Any]:
     """Return the box and its greys, or the sides of a cortex."""
     if not isinstance(scene := maps.scene, VolumeScene):
-        points, places = maps.fit.places.points, maps.fit.layout.places
+        points, places = maps.fit.geometry.points, maps.fit.layout.indices
         sides = [
             {
                 "label": side.label,

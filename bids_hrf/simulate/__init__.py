@@ -108,7 +108,7 @@ class _Study:
         grid = Grid(shape, from_matvec(voxel_mm * np.eye(3), [-98.0, -134.0, -72.0]))
         brightness = t1.onto(Volume.of(np.zeros(grid.size), grid)).flat
         self.brain = Brain(layout := Layout(grid, np.flatnonzero(brightness > 0.25)))
-        self.baseline = 400 + 700 * brightness[layout.places]
+        self.baseline = 400 + 700 * brightness[layout.indices]
         self.slice_times = np.argsort(np.r_[0 : shape[2] : 2, 1 : shape[2] : 2]) * _TR / shape[2]
 
     def write_run(
@@ -119,7 +119,7 @@ class _Study:
         jolts = confounds["framewise_displacement"].fillna(0).to_numpy()[:, None]
         noise = self.noise_sd * (1 + jolts) * self.brain.noise(len(times), rng)
         slow = np.column_stack([times / times[-1] - 0.5, confounds["trans_x"]])
-        noise += slow @ rng.normal(size=(2, len(layout.places)))
+        noise += slow @ rng.normal(size=(2, len(layout.indices)))
         preprocessed = self.derived / f"{stem}_space-{SPACE}_desc-preproc_bold"
         delays = self.slice_times[self.brain.indices[:, 2]]
         for path, own in ((self.root / f"{stem}_bold", delays), (preprocessed, 0 * delays + start)):

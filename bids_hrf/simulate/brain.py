@@ -49,7 +49,7 @@ class Brain:
     """``shares`` (regions x voxels) is the part of each region's height that a voxel has."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.indices = layout, np.asarray(layout.grid.coordinates(layout.places))
+        self.layout, self.indices = layout, np.asarray(layout.grid.coordinates(layout.indices))
         points = apply_affine(layout.grid.affine, self.indices)[:, None]
         apart = [np.linalg.norm(points - r.centres, axis=2).min(axis=1) / r.radius for r in REGIONS]
         self.shares = 0.5 ** np.minimum(np.array(apart) ** 4, 30)

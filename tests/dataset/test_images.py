@@ -174,7 +174,7 @@ def test_nifti_cifti_and_gifti_give_the_same_curves(dataset, tmp_path, app):
             curves = saved.get_fdata().T if space == "fsLR" else saved.agg_data()
             expected = image(tmp_path / "volume" / folder, "contrast-a_stat-effect_hrf")
             assert curves == pytest.approx(expected.reshape(144, 31, order="F"), abs=1e-5)
-        assert len(load_results(out)[0].layout.places) == 140
+        assert len(load_results(out)[0].layout.indices) == 140
         assert table(out / "sub-01", "desc-rois_dseg").n_voxels[0] == 20
         assert all("could not be drawn" not in page.read_text() for page in out.glob("*.html"))
         regions = next(out.rglob("sub-01*desc-rois_dseg.*ii"))

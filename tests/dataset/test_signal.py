@@ -120,7 +120,7 @@ def test_residue_goes_and_dim_brain_stays(load, rng, events, tmp_path, ending):
     else:
         arrays = [nib.gifti.GiftiDataArray(row.astype("f4")) for row in flat(data)]
         loaded = load(nib.GiftiImage(darrays=arrays), ending=ending)
-    assert np.array_equal(loaded.layout.places, np.flatnonzero(~gone.ravel("F")))
+    assert np.array_equal(loaded.layout.indices, np.flatnonzero(~gone.ravel("F")))
     assert any("5 of 144 voxels" in note.text for note in loaded.notes)
 
 
@@ -146,7 +146,7 @@ def test_blank_volumes_leave_mask_and_scale_alone(load, rng, events, where, fact
     assert np.array_equal(censored(loaded.runs[0].confounds), ~kept)
     assert f": {named} (" in warned(loaded) and len(loaded.mean) == 120
     assert ("(58%)" in warned(loaded)) == (named == "51-120")
-    clean = clean[kept][:, loaded.layout.places]
+    clean = clean[kept][:, loaded.layout.indices]
     expected = 100 * (clean / clean.mean(axis=0) - 1)
     assert np.abs(loaded.series().runs[0][kept] - expected).max() < 1e-3
 

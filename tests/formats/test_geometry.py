@@ -155,7 +155,7 @@ def test_a_long_axis_is_written_as_nifti_2(tmp_path):
     layout = Layout(Grid((2, 40_000, 1), AFFINE), np.array([3, 79_999]))
     path = layout.save(np.array([[1.0, 2], [3, 4]]), tmp_path / "a", np.array([0.0, 1]))
     assert nib.load(path).dataobj[1, 39_999, 0].tolist() == [2, 4]
-    assert read_maps(path, layout.places)[0].tolist() == [[1, 2], [3, 4]]
+    assert read_maps(path, layout.indices)[0].tolist() == [[1, 2], [3, 4]]
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import pytest
 from nilearn.surface import load_surf_mesh
 
 from bids_hrf import load_results, plotting
+from bids_hrf.formats.geometry import Geometry
 from bids_hrf.formats.grids import Grid, Layout
 from bids_hrf.formats.meshes import Mesh, nilearn_file
-from bids_hrf.formats.places import Places
 from bids_hrf.reports.cortex import sides_of
 from tests.datasets import table
 from tests.surfaces import add_run, ball, write_surface
@@ -34,7 +34,7 @@ def test_the_derivatives_mesh_gives_clusters_regions_and_pictures(dataset, out, 
     assert load_results(out, group=True)[0].places.points == pytest.approx(POINTS, abs=1e-4)
     assert "left lateral" in (out / "group.html").read_text()
     fit = load_results(out, group=True)[0]
-    picture = plotting.plot_map(fit.places, fit.stat("height", "a")).axes[0].images[1].get_array()
+    picture = plotting.plot_map(fit.geometry, fit.stat("height", "a")).axes[0].images[1].get_array()
     front, back = np.array_split(picture, 2, axis=1)
     assert front.max() > 1.5 and back.min() < -1.5 and front.min() > -1
 
@@ -65,7 +65,7 @@ def test_without_a_mesh_it_says_what_to_supply_and_takes_that(dataset, out, app,
 def test_fsaverage5_is_seen_from_the_sides_that_are_named(side):
     grid = Grid((10_242,), side=side)
     assert Mesh.of(grid, (), "fsLR") is None
-    places = Places(Layout(grid, np.arange(10_242)), Mesh.of(grid, (), "fsaverage5"))
+    places = Geometry(Layout(grid, np.arange(10_242)), Mesh.of(grid, (), "fsaverage5"))
     points = load_surf_mesh(nilearn_file(f"fsaverage5/pial_{side}.gii.gz")).coordinates
     views = {own.label: own.index for own in sides_of(places)}
     lateral, medial = (views[f"{side} {word}"] for word in ("lateral", "medial"))
@@ -80,7 +80,7 @@ def test_fsaverage5_is_seen_from_the_sides_that_are_named(side):
 def test_a_side_is_named_only_where_it_is_known():
     def name(origin, shape=(9, 3, 3), code=1):
         grid = Grid(shape, nib.affines.from_matvec(np.diag([-4, 4, 4]), [origin, 0, 0]), code)
-        return Places(Layout(grid, np.arange(grid.size))).name(1)
+        return Geometry(Layout(grid, np.arange(grid.size))).name(1)
 
     assert name(16) == "right (12, 0, 0)" and name(-10, code=4) == "left (-14, 0, 0)"
     assert name(0) == "(-4, 0, 0)" and name(16, code=0) == "(12, 0, 0)"

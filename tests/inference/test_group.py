@@ -69,7 +69,7 @@ def test_the_summary_gives_back_the_dense_sums(rng):
     events, data = design.draw(rng), coloured(rng, design, 5)
     summary = run_tests(data, events, design.times, noise="white", drift="none").summary
     known = summary.information
-    shapes = [lambda t, m=mode: np.interp(t, known.lags, m) for mode in known.modes]
+    shapes = [lambda t, m=mode: np.interp(t, known.lags, m) for mode in known.basis]
     dense = np.hstack([courses(design.times, events, "a", [0.0], shape) for shape in shapes])
     dense -= dense.mean(axis=0)
     assert known.gram == pytest.approx(dense.T @ dense, abs=1e-6)

@@ -18,7 +18,7 @@ def test_the_demo_recovers_its_truth_and_its_reports_say_so(demo, browse):
     people = json.loads((folder / "data/sourcedata/truth.json").read_text())["subjects"]
     gain, late = np.mean([[own["gain"], own["delay"]] for own in people.values()], axis=0)
     group = load_results(folder / "out", group=True, task="demo")[0]
-    labels = image(folder / "data/sourcedata", "truth_dseg").ravel("F")[group.layout.places]
+    labels = image(folder / "data/sourcedata", "truth_dseg").ravel("F")[group.layout.indices]
     for label, region in enumerate(simulate.REGIONS, 1):
         name = "picture" if region.heights[0] else "tone"
         peak, height = (np.median(group.stat(s, name)[labels == label]) for s in ("ttp", "height"))

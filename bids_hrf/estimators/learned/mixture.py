@@ -13,7 +13,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array, square_root
 from bids_hrf.model.learned_prior import Component
-from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.priors import broad_basis
 from bids_hrf.solver.spectrum import Spectrum, log_share_left
 from bids_hrf.solver.system import Block, System
 
@@ -35,7 +35,7 @@ class Mixture:
             Spectrum(system.root, grid, *_roots(component, system.design.is_weighted, lag_basis))
             for component in components
         ]
-        modes, variances = broad_modes(grid)
+        modes, variances = broad_basis(grid)
         leading = system.root.reshape(len(system.root), -1, grid.n_free) @ modes[:, 0]
         unit = variances[0] * (leading**2).sum(axis=0).mean() or 1.0
         self.weights = unit * np.exp(-LOG_SIZES)

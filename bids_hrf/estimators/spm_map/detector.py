@@ -8,8 +8,8 @@ import numpy as np
 from bids_hrf.arrays import Array, row_power
 from bids_hrf.estimators.spm_map.iir import ORDER, project_on_filter
 from bids_hrf.model.lags import LagGrid
-from bids_hrf.model.noise_fit import affordable_modes
-from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.noise_fit import affordable_basis_size
+from bids_hrf.model.priors import broad_basis
 from bids_hrf.solver.posterior import Posterior
 from bids_hrf.solver.spectrum import penalised_residual
 from bids_hrf.solver.system import Block, System
@@ -77,7 +77,7 @@ class Detector:
         each = system.root.reshape(len(system.root), -1, len(prior.centre))
         self.regressors = each @ self.factor  # coordinates x conditions x lags
         self.grams = np.einsum("mck,mdl->cdkl", self.regressors, self.regressors, optimize=True)
-        modes = broad_modes(self.design.grid)[0][:, : affordable_modes(self.design)]
+        modes = broad_basis(self.design.grid)[0][:, : affordable_basis_size(self.design)]
         vectors, values, _ = np.linalg.svd((each @ modes).reshape(len(each), -1), False)
         self.task = vectors[:, values > 1e-7 * values[0]][:, : self.design.dof - 2]
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.summary import RIDGE, Information, strengths
+from bids_hrf.inference.sufficient import RIDGE, Information, strengths
 from bids_hrf.model.priors import tested_shapes
 from bids_hrf.settings import USUAL_PEAK
 
@@ -65,7 +65,7 @@ class Pool:
         """``subjects`` numbers each fit's subject from 0, in rising order."""
         fullest = max(fits, key=lambda fit: len(fit.variances))
         self.conditions, self.subjects = tuple(conditions), np.asarray(subjects)
-        self.lags, self.modes, self.variances = fullest.lags, fullest.modes, fullest.variances
+        self.lags, self.modes, self.variances = fullest.lags, fullest.basis, fullest.variances
         self.peak = fullest.peak
         self.n_modes, self.size = len(self.modes), len(self.modes) * len(conditions)
         shapes, self.log_odds = tested_shapes(self.lags * USUAL_PEAK / fullest.peak)

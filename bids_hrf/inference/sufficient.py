@@ -17,7 +17,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.model.design import Design
-from bids_hrf.model.priors import broad_modes
+from bids_hrf.model.priors import broad_basis
 from bids_hrf.settings import USUAL_PEAK
 from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.system import Block, System
@@ -41,13 +41,18 @@ class Information:
 
     conditions: tuple[str, ...]
     lags: Array
-    modes: Array
+    basis: Array
     variances: Array
     gram: Array
     ridge: Array
     unreliable: tuple[str, ...] = ()
     peak: float = USUAL_PEAK
     scales: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def modes(self) -> Array:
+        """This is an alias of ``basis``."""
+        return self.basis
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -81,7 +86,7 @@ class Information:
 
 
 @dataclass(frozen=True)
-class Summary:
+class SufficientStatistics:
     """``coefficients`` (conditions x modes x voxels) are θ. A voxel has ``cov(b) = noise G``."""
 
     information: Information
@@ -129,7 +134,7 @@ def strengths(gram: Array, variances: Array) -> Array:
 
 
 def _modes(design: Design) -> tuple[Array, Array]:
-    modes, variances = broad_modes(design.grid)
+    modes, variances = broad_basis(design.grid)
     count = int(np.clip(MOST_COEFFICIENTS // len(design.conditions), 2, MOST_MODES))
     return modes[:, :count], variances[:count] / variances[0]
 
@@ -144,7 +149,7 @@ def summariser(system: System, typical: Information) -> tuple[Callable[[Block], 
 
     The factor turns this system's noise variance into that which goes with the ``typical`` G.
     """
-    regressors = _regressors(system, typical.modes[:, system.design.grid.free].T)
+    regressors = _regressors(system, typical.basis[:, system.design.grid.free].T)
     gram = regressors.T @ regressors
     weights = np.linalg.solve(gram + np.diag(typical.ridge), regressors.T).T
     usual, own = ((np.diag(each) / typical.ridge).sum() for each in (typical.gram, gram))

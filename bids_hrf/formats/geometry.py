@@ -22,7 +22,7 @@ _MIDLINE = 3.0  # mm to either side
 
 
 @dataclass(frozen=True)
-class Places:
+class Geometry:
     """A layout, and a surface's ``mesh`` if there is one. ``space`` is the data's, by name."""
 
     layout: Layout
@@ -34,7 +34,7 @@ class Places:
         """Each hemisphere, with each vertex's index among the analysed places, or -1."""
         if not self.mesh:
             return []
-        index, found = self.layout.spread(np.arange(len(self.layout.places)), -1), []
+        index, found = self.layout.spread(np.arange(len(self.layout.indices)), -1), []
         pairs = zip(self.mesh.sheets, cortices(self.layout.grid), strict=True)
         for sheet, (_, size, places, vertices) in pairs:
             found.append((sheet, np.full(size, -1)))
@@ -44,7 +44,7 @@ class Places:
     @cached_property
     def voxels(self) -> tuple[Array, Array, Array]:
         """The places that are voxels, as in a CIFTI's subcortex, their indices and their affine."""
-        grid, places = self.layout.grid, self.layout.places
+        grid, places = self.layout.grid, self.layout.indices
         if grid.affine is not None:
             return np.arange(len(places)), np.asarray(grid.coordinates(places)), grid.affine
         axis = grid.brain_models
@@ -58,15 +58,15 @@ class Places:
         """Which places touch; None for vertices without a mesh, and for parcels."""
         own, coordinates, _ = self.voxels
         if not self.mesh:
-            return face_graph(coordinates) if len(own) == len(self.layout.places) else None
+            return face_graph(coordinates) if len(own) == len(self.layout.indices) else None
         pairs = [index[sheet.pairs] for sheet, index in self.sheets]
         pairs += [own[np.array(face_graph(coordinates).nonzero())]] if len(own) else []
-        return graph_of(np.hstack(pairs), len(self.layout.places))
+        return graph_of(np.hstack(pairs), len(self.layout.indices))
 
     @cached_property
     def points(self) -> Array:
         """Each place in mm (places x 3); NaN where that is not known."""
-        points = np.full((len(self.layout.places), 3), np.nan)
+        points = np.full((len(self.layout.indices), 3), np.nan)
         own, coordinates, affine = self.voxels
         points[own] = apply_affine(affine, coordinates)
         for sheet, index in self.sheets:
@@ -97,11 +97,11 @@ class Places:
             return "" if np.isnan(x) else "midline" if abs(x) < _MIDLINE else _SIDES[int(x > 0)]
         if grid.brain_models is None:
             return grid.side
-        return surfaces.side_of(str(grid.brain_models.name[self.layout.places[place]]))
+        return surfaces.side_of(str(grid.brain_models.name[self.layout.indices[place]]))
 
     def name(self, place: int) -> str:
         """Return side and coordinates, such as ``left (-52, -22, 8)``."""
-        axis, at = self.layout.grid.brain_models, self.layout.places[place]
+        axis, at = self.layout.grid.brain_models, self.layout.indices[place]
         if np.isfinite(point := self.points[place]).all():
             where = f"({', '.join(f'{mm + 0:g}' for mm in point.round(self._digits).tolist())})"
         elif axis is None or isinstance(axis, BrainModelAxis):
@@ -115,4 +115,4 @@ class Places:
         table = pd.DataFrame(self.points[places], columns=list("xyz"))
         if self.layout.grid.is_volume:
             return table
-        return table.assign(vertex=self.layout.places[places])
+        return table.assign(vertex=self.layout.indices[places])

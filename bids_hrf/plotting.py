@@ -1,4 +1,4 @@
-"""Small figures for notebooks. The reports use the same ones.
+"""Draw small figures for notebooks. The reports use the same ones.
 
 Each function returns a Matplotlib figure, and none needs pyplot or a display.
 """

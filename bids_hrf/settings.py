@@ -1,4 +1,4 @@
-"""Every setting, with its default and its help text, written once.
+"""Define every setting once, with its default and its help text.
 
 The parser, the Nipype inputs and the Boutiques descriptor are generated from these classes. A
 field ``hrf_step`` is the flag ``--hrf-step``. Only the standard library is imported, so that
@@ -20,7 +20,7 @@ USUAL_PEAK = 5.0
 
 @dataclass(frozen=True)
 class Option:
-    """How a setting is described and checked. ``unset`` says what an empty default means.
+    """An option describes and checks a setting. ``unset`` says what an empty default means.
 
     A ``bare`` setting takes several values, but keeps a single one as it is.
     """
@@ -77,7 +77,7 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Checks and converts its fields as their options say."""
+    """This base class checks and converts its fields as their options say."""
 
     def __post_init__(self) -> None:
         for name, option in self.options().items():
@@ -108,7 +108,7 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class Selection(Settings):
-    """Which runs are analysed, and which are pooled."""
+    """These settings choose which runs are analysed, and which are pooled."""
 
     participant_label: tuple[str, ...] = _option(
         (),
@@ -161,7 +161,7 @@ class Selection(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class InputSettings(Settings):
-    """How images, confounds and events are read."""
+    """These settings say how images, confounds and events are read."""
 
     mask: Path | None = _option(
         None,
@@ -225,14 +225,14 @@ class InputSettings(Settings):
 
     @property
     def condition_columns(self) -> tuple[str, ...]:
-        """The columns that name the conditions, be they one or several."""
+        """Return the columns that name the conditions, as a tuple even if there is only one."""
         columns = self.condition_column
         return (columns,) if isinstance(columns, str) else columns
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings(Settings):
-    """The model, its estimator and its tests."""
+    """These settings define the model, its estimator and its tests."""
 
     method: str = _choice("how the curves are estimated", *METHODS)
     hrf_peak: float = _option(
@@ -316,7 +316,7 @@ class ModelSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class RegionSettings(Settings):
-    """Regions and their single trials."""
+    """These settings define the regions and their single trials."""
 
     rois: Path | None = _option(
         None,
@@ -337,7 +337,7 @@ class RegionSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class GroupSettings(Settings):
-    """The group level."""
+    """These settings control the group level."""
 
     covariates: tuple[str, ...] = _option(
         (),
@@ -347,12 +347,16 @@ class GroupSettings(Settings):
     )
     session_contrast: tuple[str, ...] = _option(
         (),
-        "group level: each subject's session B less its session A",
+        "group level: each subject's session B minus its session A",
         metavar="NAME=B-A",
         unset="none",
     )
     sign_flips: int = _option(
-        1_000, "group level: sign flips for the family-wise p", metavar="N", above=19, below=100_001
+        1_000,
+        "group level: sign-flip permutations for the family-wise p",
+        metavar="N",
+        above=19,
+        below=100_001,
     )
     assume_aligned: bool = _option(
         False,
@@ -363,7 +367,7 @@ class GroupSettings(Settings):
 
 @dataclass(frozen=True)
 class Analysis:
-    """All settings that a participant's results depend on."""
+    """An analysis holds all the settings that a participant's results depend on."""
 
     inputs: InputSettings = field(default_factory=InputSettings)
     model: ModelSettings = field(default_factory=ModelSettings)
@@ -396,7 +400,7 @@ def check_options(options: Mapping[str, Any], *classes: type[Settings]) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class RunSettings(Settings):
-    """How the work is run. None of these changes a result."""
+    """These settings say how the work is run. None of them changes a result."""
 
     nprocs: int | None = _option(
         None,

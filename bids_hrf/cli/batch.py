@@ -1,6 +1,6 @@
-"""Nipype's plugins for schedulers, made to work with any path.
+"""Adapt Nipype's scheduler plugins to paths that contain special characters.
 
-They put paths unquoted into a shell command, a Python script, a glob pattern and a ConfigParser.
+The plugins put paths unquoted into a shell command, a Python script, a glob and a ConfigParser.
 """
 
 import glob
@@ -55,7 +55,10 @@ def _mend_python(script: Path) -> None:
 
 
 def request_declared(workflow: Workflow, given: str, logs: Path) -> None:
-    """Ask Slurm for each node's memory and cores, which Nipype does not. ``given`` overrides."""
+    """Ask Slurm for each node's memory and cores, which Nipype does not do.
+
+    The user's sbatch arguments, ``given``, take precedence.
+    """
     # Slurm expands % in the name of a log, and drops backslashes.
     log = shlex.quote(
         "/dev/null" if "\\" in str(logs) else f"{str(logs).replace('%', '%%')}/slurm-%j.out"

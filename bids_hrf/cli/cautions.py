@@ -1,4 +1,4 @@
-"""Warnings about a command that does something other than its user may expect."""
+"""Warn when a command does something other than its user may expect."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +14,7 @@ from bids_hrf.workflows.participant import Job
 
 
 def leftovers(jobs: Sequence[Job], subjects: Sequence[str]) -> Iterator[Note]:
-    """Name the subjects' stored fits that have other settings than these jobs."""
+    """Warn of the subjects' stored fits whose settings differ from those of these jobs."""
     wanted = jobs[0].analysis.values()
     stored = (fit for subject in subjects for fit in stored_fits(jobs[0].output_dir, subject)[0])
     if other := [
@@ -24,7 +24,7 @@ def leftovers(jobs: Sequence[Job], subjects: Sequence[str]) -> Iterator[Note]:
 
 
 def idle_flags(options: Mapping[str, Any], cohorts: Sequence[Cohort]) -> Iterator[Note]:
-    """Name the flags that the group level ignores, unless the participants were fitted so."""
+    """Warn of flags that the group level ignores, unless they match the participants' settings."""
     fitted = Analysis().values() | cohorts[0].fits[0].record["Settings"]
     asked = Analysis.pick(options).values()
     idle = [name for name in asked if name in options and asked[name] != fitted.get(name)]
@@ -39,7 +39,7 @@ def idle_flags(options: Mapping[str, Any], cohorts: Sequence[Cohort]) -> Iterato
 def other_subjects(
     bids_dir: Path, cohorts: Sequence[Cohort], selection: Selection
 ) -> Iterator[Note]:
-    """Name the subjects that are in the dataset or in the results, but not in both."""
+    """Warn of subjects that are in the dataset or in the results, but not in both."""
     listed, used = set(subjects_in(bids_dir)), {label for c in cohorts for label in c.subjects}
     if listed and (gone := sorted(used - listed)):
         yield Note(

@@ -12,7 +12,7 @@ from bids_hrf.cli.parser import EXIT_CODES, build_parser
 
 _NOT_INPUTS = ("help", "version")
 _MADE_BY_THE_APP = ("output_dir", "work_dir")
-_PUBLIC = [f"bids_hrf{own}" for own in ("", ".plotting", ".interfaces", ".workflows", ".simulate")]
+_PUBLIC = [f"bids_hrf{sub}" for sub in ("", ".plotting", ".interfaces", ".workflows", ".simulate")]
 _OF_STORED_FIT = "entities conditions lags notes layout geometry curve stat map table image result"
 
 
@@ -82,11 +82,13 @@ def manual_page() -> str:
 
 
 def _entry(name: str, thing: Any) -> str:
-    """Return a row with the arguments that have no default, and the docstring's first paragraph."""
+    """Return a table row with the required arguments and the docstring's first paragraph."""
     if inspect.isfunction(thing):
-        taken = [own for own in inspect.signature(thing).parameters.values() if own.name != "self"]
-        needed = [p.name for p in taken if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
-        name += f"({', '.join(needed + ['…'] * (len(needed) < len(taken)))})"
+        parameters = [p for p in inspect.signature(thing).parameters.values() if p.name != "self"]
+        needed = [
+            p.name for p in parameters if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+        ]
+        name += f"({', '.join(needed + ['…'] * (len(needed) < len(parameters)))})"
     text = " ".join(str(inspect.getdoc(thing)).split("\n\n")[0].replace("``", "`").split())
     return f"| `{name}` | {text} |"
 

@@ -47,8 +47,11 @@ def participant(options: dict[str, Any], command: str) -> int:
     running, output_dir = RunSettings.pick(options), options["output_dir"].absolute()
     analysis = Analysis.pick(options)
     plan = make_plan(options["bids_dir"], Selection.pick(options), analysis)
-    for flag, place in (("OUTPUT_DIR", output_dir), ("--work-dir", running.work_dir or output_dir)):
-        store.check_apart(place, flag, plan.found.raw, plan.found.derived)
+    for flag, folder in (
+        ("OUTPUT_DIR", output_dir),
+        ("--work-dir", running.work_dir or output_dir),
+    ):
+        store.check_apart(folder, flag, plan.found.raw, plan.found.derived)
     _drop_too_large(plan, running)
     subjects = sorted({fit.entities["sub"] for fit in plan.fits})
     runner = Runner(running, output_dir, f"participant_{_digest(subjects)}")
@@ -85,7 +88,10 @@ def participant(options: dict[str, Any], command: str) -> int:
 def _jobs(
     plan: Plan, output_dir: Path, command: str, running: RunSettings
 ) -> tuple[list[Job], list[Note]]:
-    """Return the jobs, and what they replace. Subjects with dropped results become problems."""
+    """Return the jobs, and notes on the earlier results that they replace.
+
+    A subject whose results were dropped (as by ``datalad drop``) moves to ``plan.problems``.
+    """
     if not plan.fits or (running.dry_run and not output_dir.exists()):
         return [], []
     earlier = store.links_of(store.check_ours(output_dir)).get("raw")
@@ -170,7 +176,7 @@ def _run_reports(nodes: dict[str, Node], runner: Runner, summary: Summary) -> No
 def _within_memory(
     cohorts: list[Cohort], running: RunSettings, problems: list[str]
 ) -> tuple[list[Cohort], Resources]:
-    """Return the cohorts that fit, and as many threads as fit; name the others in ``problems``."""
+    """Return the cohorts and resources that memory allows; add other cohorts to ``problems``."""
     limit = Resources.share(running, []).mem_gb
     kept = [cohort for cohort in cohorts if running.use_plugin or memory_of(cohort) <= limit]
     problems += [
@@ -205,7 +211,7 @@ def group(options: dict[str, Any], command: str) -> int:
     summary = Summary(problems)
     if not cohorts:
         return summary.close(0)
-    known = [name for c in (Selection, GroupSettings, ModelSettings) for name in c.options()]
+    option_names = [name for c in (Selection, GroupSettings, ModelSettings) for name in c.options()]
     runner = Runner(running, output_dir, "group")
     try:
         workflow = init_group_wf(
@@ -219,7 +225,7 @@ def group(options: dict[str, Any], command: str) -> int:
             notes=[*idle_flags(flags, cohorts), *other_subjects(bids_dir, cohorts, selection)],
             mask=options.get("mask"),
             model=options.get("model"),
-            **{name: options[name] for name in known if name in options},
+            **{name: options[name] for name in option_names if name in options},
         )
     except InputError as error:
         raise UsageError(f"{'--covariates' if group.covariates else '--model'}: {error}") from None

@@ -1,4 +1,4 @@
-"""The entry point: parse, run a level, and turn every ending into a message and an exit code."""
+"""Parse the command, run a level, and turn every outcome into a message and an exit code."""
 
 import gc
 import io
@@ -20,7 +20,7 @@ LOGGER = logging.getLogger("bids_hrf")
 
 
 class _Console(logging.Handler):
-    """Writes to stderr, above any progress bar."""
+    """This log handler writes to stderr, above any progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
@@ -65,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _set_up_process() -> None:
-    """Set what the libraries read when they are imported."""
+    """Set the environment variables that the libraries read when they are imported."""
     # The work is spread over our own threads; BLAS's would only compete with them.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"

@@ -1,4 +1,4 @@
-"""The parser, generated from the settings."""
+"""Generate the command-line parser from the settings."""
 
 import argparse
 import sys
@@ -49,10 +49,10 @@ class _Parser(argparse.ArgumentParser):
     """Before the level, ``--condition-column`` takes one value, so that BIDS_DIR may follow it."""
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        words, flag = list(sys.argv[1:] if args is None else args), flag_of("condition_column")
-        while flag in words[:-1] and not set(LEVELS) & set(words[: (at := words.index(flag))]):
-            words[at : at + 2] = [f"{flag}={words[at + 1]}"]
-        return super().parse_known_args(words, namespace)
+        tokens, flag = list(sys.argv[1:] if args is None else args), flag_of("condition_column")
+        while flag in tokens[:-1] and not set(LEVELS) & set(tokens[: (at := tokens.index(flag))]):
+            tokens[at : at + 2] = [f"{flag}={tokens[at + 1]}"]
+        return super().parse_known_args(tokens, namespace)
 
 
 def build_parser() -> argparse.ArgumentParser:

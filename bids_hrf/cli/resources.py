@@ -1,4 +1,4 @@
-"""The cores and memory that this job may use: the machine's, a container's or Slurm's."""
+"""Find the cores and memory that the machine, a container or Slurm allows this job."""
 
 import math
 import os
@@ -23,11 +23,13 @@ def _read(path: Path) -> list[str]:
 
 def _cgroup_values(root: Path, controller: str, *files: str) -> Iterator[list[int]]:
     """Yield the numbers in these files, for our control group and each one above it."""
-    own = {Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(Path("/proc/self/cgroup"))}
-    for folder in {Path(), *own, *(parent for path in own for parent in path.parents)}:
-        words = [word for file in files for word in _read(root / controller / folder / file)]
-        if words and all(word.isdigit() for word in words):
-            yield [int(word) for word in words]
+    cgroups = {
+        Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(Path("/proc/self/cgroup"))
+    }
+    for folder in {Path(), *cgroups, *(parent for path in cgroups for parent in path.parents)}:
+        tokens = [token for file in files for token in _read(root / controller / folder / file)]
+        if tokens and all(token.isdigit() for token in tokens):
+            yield [int(token) for token in tokens]
 
 
 def allocated_cores(environment: Mapping[str, str] = os.environ, root: Path = _CGROUP) -> int:
@@ -42,8 +44,8 @@ def allocated_cores(environment: Mapping[str, str] = os.environ, root: Path = _C
 def allocated_gb(environment: Mapping[str, str] = os.environ, root: Path = _CGROUP) -> float:
     """Return the smallest of the limits on memory."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for place in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        limits += [values[0] for values in _cgroup_values(root, *place)]
+    for limit_file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        limits += [values[0] for values in _cgroup_values(root, *limit_file)]
     cores = environment.get("SLURM_CPUS_ON_NODE") or allocated_cores(environment, root)
     for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", int(cores))):
         if environment.get(name, "").isdigit() and int(environment[name]):
@@ -53,7 +55,7 @@ def allocated_gb(environment: Mapping[str, str] = os.environ, root: Path = _CGRO
 
 @dataclass(frozen=True)
 class Resources:
-    """How many fits run at once, with how many threads each, within which totals."""
+    """A job runs ``workers`` fits at once, with ``threads`` each, within its cores and memory."""
 
     cores: int
     mem_gb: float
@@ -62,7 +64,7 @@ class Resources:
 
     @classmethod
     def share(cls, settings: RunSettings, needs_gb: list[float]) -> "Resources":
-        """Prefer a process for each fit, which scales better than threads, as memory allows."""
+        """Divide the cores. A process per fit scales better than threads, if memory allows it."""
         cores = settings.nprocs or allocated_cores()
         mem_gb = settings.mem_gb or 0.9 * allocated_gb()
         if settings.use_plugin:

@@ -52,7 +52,7 @@ def read_plugin(path: Path) -> tuple[str, dict[str, Any]]:
 
 
 class Runner:
-    """Runs the workflows of one job in a work folder of its own."""
+    """A runner executes the workflows of one job in a private work folder."""
 
     def __init__(self, settings: RunSettings, output_dir: Path, name: str) -> None:
         self.settings, self.name = settings, f"bids_hrf_{name}_{os.geteuid()}"
@@ -62,7 +62,7 @@ class Runner:
 
     @contextmanager
     def holding(self) -> Iterator[None]:
-        """Hold the work folder, so that the same job started twice takes turns."""
+        """Lock the work folder, so that two copies of the same job take turns."""
         try:
             with ExitStack() as stack:
                 with writing(self.base):
@@ -102,7 +102,7 @@ class Runner:
         resources: Resources,
         bar: tqdm,
     ) -> dict[str, Failure]:
-        """Run the branches that ``titles`` name; call ``done`` as each ends well."""
+        """Run the branches in ``titles``, call ``done`` for each success, and return failures."""
         failures: dict[str, Failure] = {}
         finished: set[str] = set()
         workflow.base_dir, workflow.name = str(self.base), self.name
@@ -189,7 +189,7 @@ class Runner:
 
 
 def _succeeded(node: Any) -> bool:
-    """The Linear plugin also says "end" of a node that it skipped or that was interrupted."""
+    """Check for a result: the Linear plugin also reports "end" for skipped or interrupted nodes."""
     return (Path(node.output_dir()) / f"result_{node.name}.pklz").exists() and not any(
         Path(node.output_dir()).glob("_0x*_unfinished.json")
     )

@@ -24,7 +24,7 @@ def _stop(number: int, frame: object) -> None:
 
 
 def _end_with_parent(_: object) -> None:
-    """An orphaned worker would wait for ever, and hold the work folder's lock."""
+    """Exit with the parent, since an orphaned worker would hold the work folder's lock for ever."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
@@ -36,7 +36,7 @@ def _end_with_parent(_: object) -> None:
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    """Install the handlers for the time of a run; only the main thread can."""
+    """Install the signal handlers during a run. Only the main thread can do so."""
     numbers = (signal.SIGINT, signal.SIGTERM) * (
         threading.current_thread() is threading.main_thread()
     )

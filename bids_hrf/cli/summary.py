@@ -1,4 +1,4 @@
-"""What the app tells its user: the plan, each note once, and the closing summary."""
+"""Tell the user the plan, each note once, and a closing summary."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,7 +21,7 @@ LOGGER = logging.getLogger("bids_hrf")
 
 
 class Summary:
-    """Keeps count of what went well and what did not."""
+    """A summary counts the fits that finished, and collects the failures and skipped runs."""
 
     def __init__(self, problems: Sequence[str], skipped: Sequence[str] = ()) -> None:
         self.failures = dict.fromkeys(problems, InputError.exit_code)
@@ -30,7 +30,7 @@ class Summary:
 
     @property
     def unfinished(self) -> bool:
-        """Whether work was left that the same command can take up."""
+        """Return whether work is left that repeating the command can finish."""
         return bool(set(self.failures.values()) - {InputError.exit_code})
 
     def texts(self) -> list[str]:
@@ -38,7 +38,7 @@ class Summary:
         return [*self.failures, *(f"Skipped: {text}" for text in self.skipped)]
 
     def say(self, notes: Iterable[Note]) -> None:
-        """Log the notes that are new, each kind once."""
+        """Log the notes that were not logged before, and merge similar ones."""
         new = [note for note in notes if note.text not in self._said]
         for note in alike_merged(new):
             LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", note)
@@ -77,7 +77,7 @@ class Summary:
         self.failures[text] = code
 
     def exit_code(self, any_work: bool) -> int:
-        """Return the code of the gravest failure."""
+        """Return the exit code of the most serious failure."""
         codes = set(self.failures.values())
         gravest = [code for code in (OutputError.exit_code, EXIT_INTERNAL) if code in codes]
         return (

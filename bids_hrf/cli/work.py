@@ -1,4 +1,4 @@
-"""A job's work folder. Nipype loads the pickles in it, so only its user may ever write there."""
+"""Make a job's work folder. Nipype loads pickles from it, so only its owner may write there."""
 
 import logging
 import stat
@@ -11,7 +11,7 @@ LOGGER = logging.getLogger("bids_hrf")
 
 
 def own_folder(base: Path, name: str) -> str:
-    """Return the name of a private folder in ``base``. Any other of that name is left alone."""
+    """Return the name of a private folder in ``base``, with a number if ``name`` is unsafe."""
     folders = (base / (f"{name}_{number}" if number else name) for number in count())
     folder = next(folder for folder in folders if _make(folder) or _is_private(folder))
     if folder.name != name:

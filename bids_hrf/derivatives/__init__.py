@@ -1,1 +1,1 @@
-"""The output folder: its names, writing results, and loading them again."""
+"""This package names the outputs, writes them, and loads them again."""

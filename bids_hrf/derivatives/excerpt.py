@@ -1,4 +1,4 @@
-"""The curves of a large fit's strongest voxels at 8 bits, so that a report need not inflate all."""
+"""Store a large fit's strongest curves at 8 bits, so that a report need not decompress them all."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,9 +15,10 @@ VALUES = 6_500_000  # about what a page has room for
 
 @dataclass(frozen=True)
 class Excerpt:
-    """The curves of ``places`` are ``codes`` (places x curves x 2 x lags) times ``factors``.
+    """An excerpt holds the curves of the voxels whose indices are ``places``.
 
-    The curves are those of the conditions and then the contrasts, each as mean and sd.
+    The curves are ``codes`` (voxels x curves x 2 x lags) times ``factors``. The conditions come
+    first and then the contrasts, each as mean and sd.
     """
 
     places: Array
@@ -25,28 +26,28 @@ class Excerpt:
     factors: Array
 
     @classmethod
-    def of(cls, places: Array, curves: Array) -> Self:
-        """Round curves of that shape. Each has its own factor, as a modulator's unit may be any."""
+    def of(cls, voxels: Array, curves: Array) -> Self:
+        """Round curves to 8 bits. Each has its own factor, as a modulator can have any unit."""
         curves = np.nan_to_num(curves, copy=False)
         factors = np.abs(curves).max(axis=(2, 3)).astype(np.float32) / 100 + np.float32(1e-35)
         factors = (((factors.view(np.uint32) >> 19) + 1) << 19).view(np.float32)  # few digits
-        return cls(places, np.round(curves / factors[..., None, None]).astype(np.int8), factors)
+        return cls(voxels, np.round(curves / factors[..., None, None]).astype(np.int8), factors)
 
     def take(self, rows: Array | slice) -> Self:
-        """Return some of its places."""
+        """Return the excerpt of some of these voxels."""
         return type(self)(self.places[rows], self.codes[rows], self.factors[rows])
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """Undo ``write_excerpt``."""
+        """Read a file that ``write_excerpt`` wrote."""
         with np.load(path, allow_pickle=False) as arrays:
             return cls(**arrays)
 
 
 def write_excerpt(result: HRFResult, peaks: Array, folder: Path) -> list[Path]:
-    """Write that of the ``peaks`` and then the highest z; of a small fit, none."""
-    every = [*result.conditions, *result.contrasts]
-    most = VALUES // (2 * len(every) * len(result.lags))
+    """Write the curves at ``peaks``, then those with the highest z. A small fit gets no file."""
+    effects = [*result.conditions, *result.contrasts]
+    most = VALUES // (2 * len(effects) * len(result.lags))
     if result.curves.shape[2] < 4 * most:
         return []
     score = np.zeros(result.curves.shape[2])
@@ -54,13 +55,13 @@ def write_excerpt(result: HRFResult, peaks: Array, folder: Path) -> list[Path]:
         signed = np.abs(result.stats["zsigned"].get(name, 0))
         score = np.fmax(score, np.fmax(z, signed) + 10 * result.stats["active"][name])
     score[peaks[: most // 2]] = np.inf
-    places = np.sort(np.argsort(-score, kind="stable")[:most])
+    voxels = np.sort(np.argsort(-score, kind="stable")[:most])
     parts = [
         Excerpt.of(
-            places, np.stack([result.curve(n).T[places], result.curve_sd(n).T[places]], 1)[:, None]
+            voxels, np.stack([result.curve(n).T[voxels], result.curve_sd(n).T[voxels]], 1)[:, None]
         )
-        for n in every
+        for n in effects
     ]
     codes, factors = np.hstack([p.codes for p in parts]), np.hstack([p.factors for p in parts])
-    np.savez(path := folder / f"{names.EXCERPT}.npz", places=places, codes=codes, factors=factors)
+    np.savez(path := folder / f"{names.EXCERPT}.npz", places=voxels, codes=codes, factors=factors)
     return [path]

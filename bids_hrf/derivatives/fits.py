@@ -31,7 +31,7 @@ from bids_hrf.settings import ModelSettings
 
 @dataclass(frozen=True, repr=False)
 class StoredFit:
-    """One fit in an output folder. Files are read on demand, as arrays over the analysed voxels."""
+    """This is one fit in an output folder. It reads files on demand, over the analysed voxels."""
 
     output_dir: Path
     record: dict[str, Any]
@@ -41,32 +41,32 @@ class StoredFit:
 
     @property
     def prefix(self) -> str:
-        """What the names of its files start with."""
+        """Return the text that the names of the fit's files start with."""
         return str(self.record["Prefix"])
 
     @property
     def entities(self) -> dict[str, str]:
-        """The entities in the prefix, such as ``sub`` and ``task``."""
+        """Return the entities in the prefix, such as ``sub`` and ``task``."""
         return dict(self.record["Entities"])
 
     @property
     def conditions(self) -> tuple[str, ...]:
-        """The conditions, as the events files name them."""
+        """Return the conditions, as the events files name them."""
         return tuple(self.record["Conditions"])
 
     @property
     def omnibus(self) -> str:
-        """The name under which all conditions are tested together."""
+        """Return the name under which all conditions are tested together."""
         return omnibus_name(self.conditions)
 
     @property
     def lags(self) -> Array:
-        """The lags of the curves in seconds."""
+        """Return the lags of the curves in seconds."""
         return np.array(self.record["Lags"], float)
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """What was assumed, dropped or repaired."""
+        """Return the notes on what was assumed, dropped or repaired."""
         return tuple(Note(**note) for note in self.record["Notes"])
 
     def uncached(self) -> "StoredFit":
@@ -87,20 +87,20 @@ class StoredFit:
         return self._files.get(f"{self.prefix}_{name}")
 
     def existing(self, name: str) -> Path:
-        """Return that file, or raise ``InputError``."""
+        """Return the file as ``path`` does, but raise ``InputError`` if the fit lacks it."""
         if (path := self.path(name)) is None:
             raise InputError(f"The fit {self.prefix} in {self.output_dir} has no {name}.")
         return path
 
     @cached_property
     def layout(self) -> Layout:
-        """The grid, and which of its places were analysed."""
+        """Return the grid, and which of its voxels or vertices were analysed."""
         values, grid = read_maps(self.existing(names.MASK))
         return Layout(grid, np.flatnonzero(values[0]))
 
     @cached_property
     def geometry(self) -> Geometry:
-        """Where those lie; on a surface, if it has a mesh."""
+        """Return where the analysed voxels or vertices lie, with the mesh if there is one."""
         space, path = self.entities.get("space", ""), self.path(names.MESH)
         mesh = read_mesh(path) if path else Mesh.of(self.layout.grid, (), space)
         return Geometry(self.layout, mesh, space)
@@ -111,14 +111,14 @@ class StoredFit:
         return self.geometry
 
     def read(self, name: str, among: Array | None = None) -> Array:
-        """Return an image as (maps x voxels); only the voxels ``among``, if given."""
-        places = self.layout.indices
-        return read_maps(self.existing(name), places if among is None else places[among])[0]
+        """Return an image as (maps x voxels). ``among`` selects some of the analysed voxels."""
+        indices = self.layout.indices
+        return read_maps(self.existing(name), indices if among is None else indices[among])[0]
 
     def label(self, name: str) -> str:
-        """Return what stands for a condition or contrast in file names."""
-        known = (*self.record["Labels"], self.omnibus)
-        return str(self.record["Labels"].get(known[condition_index(known, name)], OMNIBUS))
+        """Return the label of a condition or contrast in file names."""
+        effects = (*self.record["Labels"], self.omnibus)
+        return str(self.record["Labels"].get(effects[condition_index(effects, name)], OMNIBUS))
 
     def curve(
         self,
@@ -127,18 +127,18 @@ class StoredFit:
         subset: str | None = None,
         among: Array | None = None,
     ) -> Array:
-        """Return (lags x voxels); ``stat`` is that in the file's name.
+        """Return curves as (lags x voxels). ``stat`` is the ``stat-`` entity of the file's name.
 
         A ``subset`` of a group is named as in ``"sex: F"`` or ``"drug: on"``.
         """
         return self.read(names.curve(self.label(condition), stat, self._column(subset)), among)
 
     def _column(self, name: str | None) -> str | None:
-        known = self.record.get("Covariates", {})
-        if name and name not in known:
-            others = name_some(known, 12) or "the mean"
+        labels = self.record.get("Covariates", {})
+        if name and name not in labels:
+            others = name_some(labels, 12) or "the mean"
             raise InputError(f"{self.prefix} has nothing of {name!r}, only of {others}.")
-        return known[name] if name else None
+        return labels[name] if name else None
 
     def stat(self, stat: str, name: str | None = None, covariate: str | None = None) -> Array:
         """Return a map of a condition or contrast; by default of all conditions together."""
@@ -176,8 +176,8 @@ class StoredFit:
                 stats.setdefault("_".join(stat), {})[meaning.get(label, self.omnibus)] = self.read(
                     name
                 )[0]
-        prior, summed = self.path(names.PRIOR), "SummaryVariance" in self.record
-        own = self.sufficient_statistics() if summed else None
+        prior, has_sufficient = self.path(names.PRIOR), "SummaryVariance" in self.record
+        sufficient = self.sufficient_statistics() if has_sufficient else None
         return HRFResult(
             (settings := ModelSettings.pick(self.record["Settings"])).method,
             self.conditions,
@@ -187,14 +187,14 @@ class StoredFit:
             np.array(self.record["UnitDurations"], float),
             stats,
             maps,
-            own.coefficients if own else None,
-            np.array(self.record["SummaryVariance"], float) if summed else None,
+            sufficient.coefficients if sufficient else None,
+            np.array(self.record["SummaryVariance"], float) if has_sufficient else None,
             LearnedPrior.from_dict(read_json(prior)) if prior else None,
             self.notes,
             settings,
-            information=own.information if own else None,
+            information=sufficient.information if sufficient else None,
             held_out=self.record.get("HeldOut"),
-            summary_noise=own.noise if own else None,
+            summary_noise=sufficient.noise if sufficient else None,
             contrasts={
                 name: (self.curve(name), self.curve(name, "sd"))
                 for name, label in self.record["Labels"].items()
@@ -203,11 +203,11 @@ class StoredFit:
         )
 
     def summary(self, condition: str) -> Array:
-        """Return a participant's unshrunken coefficients (modes x voxels)."""
+        """Return a participant's unshrunken coefficients (basis functions x voxels)."""
         return self.read(names.summary(self.label(condition)))
 
     def sufficient_statistics(self) -> SufficientStatistics:
-        """Return all that a participant's fit hands on to the group."""
+        """Return the sufficient statistics of a participant's fit, which the group level uses."""
         coefficients = np.array([self.summary(name) for name in self.conditions])
         return SufficientStatistics(self.information, coefficients, self.read(self.noise_name)[0])
 
@@ -215,22 +215,22 @@ class StoredFit:
 
     @property
     def version(self) -> int:
-        """The format that the fit was stored in."""
+        """Return the version of the format that the fit was stored in."""
         return int(self.record.get("FormatVersion", 1))
 
     @property
     def noise_name(self) -> str:
-        """The name of the image that holds the noise variance of the summaries."""
+        """Return the name of the image with the noise variance of the sufficient statistics."""
         return names.SUMMARY_NOISE if self.version > 1 else names.fitmap("noisevar")
 
     @cached_property
     def information(self) -> Information:
-        """What a participant's design measures of those coefficients."""
+        """Return the information that a participant's design gives on the basis coefficients."""
         if self.version > 1:
             return summaries.read_information(self.existing(names.INFORMATION))
-        own = self.uncached()
+        fit = self.uncached()
         noise, correlation = (
-            float(np.nanmedian(own.read(names.fitmap(desc)))) for desc in ("noisevar", "autocorr")
+            float(np.nanmedian(fit.read(names.fitmap(desc)))) for desc in ("noisevar", "autocorr")
         )
         return summaries.from_version_1(self.record, noise, correlation, self.table("efficiency"))
 
@@ -245,18 +245,18 @@ def stored_fit(output_dir: Path, entities: Mapping[str, str]) -> StoredFit | Non
 
 
 def stored_fits(output_dir: Path, subject: str | None) -> tuple[list[StoredFit], list[Path]]:
-    """Return the finished fits of a subject or of the group, and the records of the others.
+    """Return the finished fits of a subject or of the group, and the unfinished fits' records.
 
-    Results whose content was dropped are neither: they raise ``InputError``.
+    Results whose content was dropped (as by ``datalad drop``) raise ``InputError``.
     """
     records.check_present(output_dir, subject)
-    return _sorted_out(output_dir, subject)
+    return _split_finished(output_dir, subject)
 
 
-def _sorted_out(output_dir: Path, subject: str | None) -> tuple[list[StoredFit], list[Path]]:
-    found = records.records(output_dir, subject)
-    whole = [path for path, record in found.items() if records.is_finished(output_dir, record)]
-    return [StoredFit(output_dir, found[p]) for p in whole], [p for p in found if p not in whole]
+def _split_finished(output_dir: Path, subject: str | None) -> tuple[list[StoredFit], list[Path]]:
+    by_path = records.records(output_dir, subject)
+    done = [path for path, record in by_path.items() if records.is_finished(output_dir, record)]
+    return [StoredFit(output_dir, by_path[p]) for p in done], [p for p in by_path if p not in done]
 
 
 def load_results(
@@ -270,8 +270,8 @@ def load_results(
     fits = []
     for subject in [None] if group else subjects:
         records.check_present(folder, subject, entities)
-        found = _sorted_out(folder, subject)[0]
-        fits += [fit for fit in found if comparable(entities) <= comparable(fit.entities)]
+        finished = _split_finished(folder, subject)[0]
+        fits += [fit for fit in finished if comparable(entities) <= comparable(fit.entities)]
     if not fits:
         level = "group" if group else "participant"
         raise NothingToProcessError(

@@ -1,4 +1,4 @@
-"""Keys that tell whether earlier work still holds: of the code, of files and of plain values."""
+"""Compute digests of the code, files and values, which tell whether earlier work still holds."""
 
 import hashlib
 import json
@@ -30,7 +30,7 @@ def fingerprint(*parts: Any) -> str:
 
 
 def stamps(paths: Iterable[Path], series: Collection[Path] = ()) -> list[tuple[str, str]]:
-    """Return name and key of those files that exist. Only ``series`` are not read whole."""
+    """Return the name and digest of each existing file. Large ``series`` are only sampled."""
     return [
         (part.name, _key(part, path in series))
         for path in paths
@@ -40,7 +40,7 @@ def stamps(paths: Iterable[Path], series: Collection[Path] = ()) -> list[tuple[s
 
 
 def _parts(path: Path) -> list[Path]:
-    """A table has its sidecar, and an image may keep its header and values in two files."""
+    """Return a file with its companions: a table's sidecar, or the other half of an image pair."""
     plain = Path(str(path).removesuffix(".gz"))
     if plain.suffix not in _PAIRS:
         return [path]
@@ -49,7 +49,7 @@ def _parts(path: Path) -> list[Path]:
 
 
 def _key(path: Path, sample: bool) -> str:
-    """The last bytes of a gzip file are a checksum of all; other samples need the time as well."""
+    """Return a digest. A sampled file adds its mtime, unless it ends in a gzip checksum."""
     status = path.stat()
     try:
         with path.open("rb") as stream:

@@ -1,4 +1,4 @@
-"""Let jobs take turns. A lock's file goes with the lock, so that DataLad has none to save."""
+"""Let jobs take turns. A lock file is removed on release, so that DataLad never saves one."""
 
 import errno
 import fcntl
@@ -48,7 +48,7 @@ def _open(path: Path, tries: int = _TRIES) -> int:
 
 
 def _remove_link(path: Path) -> None:
-    """Remove a saved lock, but not the one that another job has just put in its place."""
+    """Remove a lock file that was saved as a link, but not another job's new lock file."""
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         with suppress(OSError):

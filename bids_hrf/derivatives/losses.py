@@ -19,7 +19,7 @@ _MOST = 20  # names in one note
 
 @dataclass(frozen=True)
 class Wanted:
-    """A fit that is yet to be made. ``planned`` has the fingerprint of each prefix to keep."""
+    """This is a fit yet to be made. ``planned`` has the fingerprint of each prefix to keep."""
 
     entities: Mapping[str, str]
     record: dict[str, Any]
@@ -27,14 +27,17 @@ class Wanted:
 
     @property
     def described(self) -> Record:
-        """Its record, with its name."""
+        """Return the fit's record, with its prefix and entities added."""
         return self.record | {"Prefix": prefix_of(dict(self.entities)), "Entities": self.entities}
 
 
 def losses(
     output_dir: Path, wanted: Iterable[Wanted], no_report: bool, dataset: str | None = None
 ) -> list[Note]:
-    """Say what goes, and why. ``dataset`` is the source of the records that name none."""
+    """Return notes on which earlier results will be replaced or removed, and why.
+
+    ``dataset`` is taken as the source of old records that do not name theirs.
+    """
     fits: dict[tuple[str, bool], dict[str, None]] = {}
     notes, reports, seen = [], dict[str, None](), set[Path]()
     for item in wanted:
@@ -61,7 +64,7 @@ def losses(
 def log_losses(
     output_dir: Path, wanted: Iterable[Wanted], no_report: bool, dataset: str | None = None
 ) -> None:
-    """Log what ``losses`` says."""
+    """Log the notes that ``losses`` returns."""
     for note in losses(output_dir, wanted, no_report, dataset):
         LOGGER.log(logging.WARNING if note.warning else logging.INFO, "%s", note)
 
@@ -73,7 +76,7 @@ def _lost_runs(old: Record, new: Record) -> str:
 def _fate(
     output_dir: Path, old: Record, new: Record, planned: Mapping[str, str], dataset: str | None
 ) -> tuple[str, bool]:
-    """Return a sentence with a place for the names, and whether it is a warning."""
+    """Return a sentence with ``{}`` for the results' names, and whether it is a warning."""
     if "sub" in new["Entities"] and "sub" not in old["Entities"]:
         text = "The group's results {} will be removed, as they draw on fits that change."
         return f"{text} Repeat the group level.", True

@@ -18,14 +18,14 @@ CURVE_BITS, LARGE = 11, 20_000  # significant bits in the curves of a fit with s
 
 
 def write_json(content: Any, path: Path) -> Path:
-    """Write JSON that any reader can take: no NaN."""
+    """Write strict JSON, in which NaN and infinity become null."""
     plain = json.loads(json.dumps(content), parse_constant=lambda _: None)
     path.write_text(json.dumps(plain, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     return path
 
 
 class MapWriter:
-    """Collects images for a folder, and writes them on several threads."""
+    """A writer collects images for a folder, and writes them on several threads."""
 
     def __init__(self, layout: Layout, folder: Path, labels: Mapping[str, str]) -> None:
         self.layout, self.folder, self.labels = layout, folder, labels
@@ -57,7 +57,7 @@ class MapWriter:
     def add_stats(
         self, stats: Mapping[str, Mapping[str, Array]], covariate: str | None = None
     ) -> None:
-        """Add ``stats[stat][name]``; the one name without a label is all conditions together."""
+        """Add the maps ``stats[stat][name]``. A name without a label is the omnibus test."""
         for stat, maps in stats.items():
             for name, values in maps.items():
                 file = names.statmap(self.labels.get(name, OMNIBUS), stat, covariate)
@@ -81,17 +81,17 @@ class MapWriter:
             self.add_curves(name, curves, result.lags, about)
             if result.summary is not None:
                 self.add(result.summary[index], names.summary(self.labels[name]))
-        for own in parse_contrasts(
+        for contrast in parse_contrasts(
             (result.settings or ModelSettings()).contrast, result.conditions
         ):
             about = {
                 "Units": units,
-                "Weights": own.weights,
+                "Weights": contrast.weights,
                 "Method": result.method,
                 "Sources": sources,
             }
-            curves = {"effect": result.curve(own.name), "sd": result.curve_sd(own.name)}
-            self.add_curves(own.name, curves, result.lags, about)
+            curves = {"effect": result.curve(contrast.name), "sd": result.curve_sd(contrast.name)}
+            self.add_curves(contrast.name, curves, result.lags, about)
         if result.information is not None:
             self.add(result.sufficient_statistics().noise, names.SUMMARY_NOISE)
             self._files.append(write_information(result.information, self.folder))

@@ -11,7 +11,7 @@ _PARTS = ("points", "drawn", "faces")
 
 
 def write_mesh(mesh: Mesh, folder: Path) -> Path:
-    """Write ``sides``, and for the n-th of those ``points<n>``, ``drawn<n>`` and ``faces<n>``."""
+    """Write an .npz with ``sides``, and ``points<n>``, ``drawn<n>`` and ``faces<n>`` of side n."""
     path, numbered = folder / f"{names.MESH}.npz", enumerate(mesh.sheets)
     arrays = {f"{part}{n}": getattr(sheet, part) for n, sheet in numbered for part in _PARTS}
     np.savez_compressed(path, sides=[sheet.side for sheet in mesh.sheets], **arrays)
@@ -19,7 +19,7 @@ def write_mesh(mesh: Mesh, folder: Path) -> Path:
 
 
 def read_mesh(path: Path) -> Mesh:
-    """Undo ``write_mesh``."""
+    """Read a file that ``write_mesh`` wrote."""
     with np.load(path, allow_pickle=False) as arrays:
         sides = enumerate(arrays["sides"].tolist())
         return Mesh(tuple(Sheet(side, *(arrays[f"{p}{n}"] for p in _PARTS)) for n, side in sides))

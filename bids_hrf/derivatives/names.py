@@ -1,4 +1,4 @@
-"""The one table of output names. Each lacks the fit's prefix, and an image's lacks its ending."""
+"""Define all output names. They omit the fit's prefix, and those of images omit the extension."""
 
 import hashlib
 import re
@@ -44,7 +44,7 @@ _SIGNS = {"+": "plus", "-": "minus", "<": "lt", ">": "gt", "=": "eq", ".": "dot"
 
 
 def curve(label: str, stat: str, subset: str | None = None) -> str:
-    """Name a 4-D image with one volume a lag; of one group or session, with its label."""
+    """Name a 4-D image with one volume per lag. ``subset`` is the label of a group or session."""
     return f"contrast-{label}_stat-{stat}{f'_desc-{subset}' if subset else ''}_hrf"
 
 
@@ -95,9 +95,9 @@ def room(prefix: str) -> int:
 def group_labels(
     prefix: str, wanted: Sequence[str], known: Mapping[str, str], covariates: Sequence[str]
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """Return the labels of effects and of covariates, which share the room in a group's names.
+    """Return the labels of effects and of covariates, which must fit in one file name together.
 
-    An effect keeps the ``known`` label of its participants, unless that crowds a covariate out.
+    An effect keeps its ``known`` participant-level label, unless a covariate would then not fit.
     """
     left = room(prefix) - len("_desc-") * bool(covariates)
     labels = assign_labels(wanted, known, room(prefix))

@@ -1,4 +1,4 @@
-"""The few numbers that say how far a participant's fit can be trusted."""
+"""Compute the quality measures of a participant's fit."""
 
 import re
 
@@ -12,8 +12,10 @@ _SPIKE = re.compile(r"(outlier|_volume)_?\d+$", re.IGNORECASE)
 
 
 def quality_of(fit: StoredFit) -> dict[str, float]:
-    """Return mean framewise ``motion`` in mm, the percentages of ``censored`` volumes and of
-    ``responding`` voxels, and the ``alignment``'s overlap. What is not known is NaN.
+    """Return a fit's quality measures by name. A measure that is not known is NaN.
+
+    ``motion`` is the mean framewise displacement in mm, and ``alignment`` the overlap with the
+    template. ``censored`` volumes and ``responding`` voxels are percentages.
     """
     runs, moved, aligned = fit.record["Runs"], fit.table("motion"), fit.record.get("Alignment", {})
     lost = sum(

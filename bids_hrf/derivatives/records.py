@@ -1,4 +1,4 @@
-"""Results that appear whole or not at all.
+"""Write results so that they appear whole or not at all.
 
 Each fit has a record that lists its files and their sizes. A fit counts as finished only when
 all of them are there. No file is replaced or removed unless a record lists it, or it is a report
@@ -42,26 +42,26 @@ def record_path(output_dir: Path, entities: Mapping[str, str]) -> Path:
 
 def _record_paths(output_dir: Path, subject: str | None) -> list[Path]:
     top = output_dir / (f"sub-{subject}" if subject else names.GROUP)
-    patterns = (f"{place}[!.]*{names.RECORD}" for place in ("", "func/", "ses-*/func/"))
+    patterns = (f"{folder}[!.]*{names.RECORD}" for folder in ("", "func/", "ses-*/func/"))
     return [path for pattern in patterns for path in sorted(top.glob(pattern))]
 
 
 def records(output_dir: Path, subject: str | None) -> dict[Path, dict[str, Any]]:
     """Return the records of a subject, or of the group, finished or not.
 
-    A copy under another name or in another folder, as people keep one, is no record.
+    A copy under another name or in another folder, such as a user's backup, is ignored.
     """
-    found = {}
+    by_path = {}
     for path in _record_paths(output_dir, subject):
         with suppress(InputError, LookupError, TypeError):
             record = read_json(path)
             if "Prefix" in record and path == record_path(output_dir, record["Entities"]):
-                found[path] = record
-    return found
+                by_path[path] = record
+    return by_path
 
 
 def is_finished(output_dir: Path, record: Mapping[str, Any]) -> bool:
-    """Return whether all the files of a record are there, whole."""
+    """Return whether all the files of a record exist and have their recorded sizes."""
     try:
         return all(
             (output_dir / name).stat().st_size == size for name, size in record["Files"].items()
@@ -73,13 +73,13 @@ def is_finished(output_dir: Path, record: Mapping[str, Any]) -> bool:
 def check_present(
     output_dir: Path, subject: str | None, entities: Mapping[str, str] | None = None
 ) -> None:
-    """Refuse results whose content was dropped. ``entities`` limits that to some fits."""
-    found = records(output_dir, subject)
+    """Raise ``InputError`` if results' content was dropped. ``entities`` selects some fits."""
+    by_path = records(output_dir, subject)
     try:
         for path in _record_paths(output_dir, subject):
             wanted = comparable(dict(entities or {})) <= comparable(entities_of(path.name))
-            if wanted and not (path in found and is_finished(output_dir, found[path])):
-                for file in (path, *_listed(output_dir, found.get(path, {}))):
+            if wanted and not (path in by_path and is_finished(output_dir, by_path[path])):
+                for file in (path, *_listed(output_dir, by_path.get(path, {}))):
                     is_there(file)
     except InputError as error:
         whose = f"sub-{subject}" if subject else "the group"
@@ -100,11 +100,11 @@ def own_report(output_dir: Path, subject: str | None) -> Path | None:
 def outdated(
     output_dir: Path, new: Record, planned: Mapping[str, str]
 ) -> tuple[dict[Path, Record], list[Path]]:
-    """Return the records and the reports that give way to a new fit.
+    """Return the records and the reports that a new fit makes obsolete.
 
     ``planned`` gives the fingerprint of each prefix that this job wants for the subject. Any
-    other result made from one of the same runs goes, as do the report and the group's results
-    that drew on it.
+    other result made from one of the same runs is obsolete, as are the report and the group's
+    results that drew on it.
     """
     subject, task = new["Entities"].get("sub"), new["Entities"].get("task")
     check_present(output_dir, subject)
@@ -135,7 +135,7 @@ def commit(
     planned: Mapping[str, str],
     threads: int = 1,
 ) -> Path:
-    """Put a fit's files (destination: source) in place of the results that they outdate."""
+    """Install a fit's files (destination: source), and remove the results that they outdate."""
     path = record_path(output_dir, record["Entities"])
     folder = path.parent
     draft = folder / f".draft-{fingerprint(record['Prefix'])}"

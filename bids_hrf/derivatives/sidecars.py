@@ -1,4 +1,4 @@
-"""What BIDS requires a sidecar to say about the space of an image that is made from runs."""
+"""Give the sidecar fields that BIDS requires about the space of an image made from runs."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ def _entities(run: Run) -> dict[str, str]:
 
 
 def mask_takes_sidecar(run: Run) -> bool:
-    """Return False where .bidsignore hides the mask but not its sidecar, which BIDS forbids."""
+    """Return False if .bidsignore would hide the mask but not its sidecar, which BIDS forbids."""
     return run.image.grid.is_volume or not _entities(run).keys().isdisjoint(UNDEFINED_ENTITIES)
 
 
@@ -40,7 +40,7 @@ def spatial_reference(run: Run) -> str | dict[str, str] | None:
 
 
 def space_fields(run: Run) -> dict[str, Any]:
-    """Describe the ``space``, ``res`` and ``den`` of a run, as its sidecars do if they can."""
+    """Describe the ``space``, ``res`` and ``den`` of a run, from its sidecars where possible."""
     entities, grid = _entities(run), run.image.grid
     measured = f"{grid.size:,} vertices, grayordinates or parcels"
     if grid.affine is not None:

@@ -1,7 +1,7 @@
-"""The output folder: whose it is, its description and its labels.
+"""Check who wrote the output folder, and maintain its description and its condition labels.
 
-What people added to these files stays. Changes are made under a lock, so jobs can share the
-folder, and a file is replaced, never written into: it may be a link into an annex.
+What people added to these files stays. Changes are made under a lock, so jobs can share the folder.
+A file is replaced, never written into, because it may be a link into an annex.
 """
 
 import errno
@@ -26,30 +26,30 @@ WRITE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACC
 
 
 @contextmanager
-def writing(place: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     """Turn a failure to write into one clear message."""
     try:
         yield
     except OSError as error:
         raise OutputError(
-            f"Cannot write to {place}: {error.strerror or error}. Free some space or check the "
+            f"Cannot write to {path}: {error.strerror or error}. Free some space or check the "
             "permissions, then repeat the command; finished work is kept."
         ) from None
 
 
-def check_apart(place: Path, flag: str, raw: Path, derived: Path | None) -> None:
-    """Refuse a place to write that lies in the input, other than under its derivatives/."""
-    place, raw = place.resolve(), raw.resolve()
-    in_raw = place.is_relative_to(raw) and raw / "derivatives" not in place.parents
+def check_apart(path: Path, flag: str, raw: Path, derived: Path | None) -> None:
+    """Refuse an output or work folder inside the input, other than under its derivatives/."""
+    path, raw = path.resolve(), raw.resolve()
+    in_raw = path.is_relative_to(raw) and raw / "derivatives" not in path.parents
     derived = derived and derived.resolve()
     if in_raw or (
         derived
-        and place.is_relative_to(derived)
+        and path.is_relative_to(derived)
         and derived != raw
         and derived != raw / "derivatives"
     ):
         raise UsageError(
-            f"{flag} {place} lies in the input, which is never written to. Choose a folder outside "
+            f"{flag} {path} lies in the input, which is never written to. Choose a folder outside "
             f"it, or {raw / 'derivatives' / 'bids_hrf'}."
         )
 
@@ -76,8 +76,8 @@ def check_ours(output_dir: Path) -> dict[str, Any]:
         raise OutputError(
             f"{output_dir} holds a dataset that bids_hrf did not write, or else: {error}"
         ) from None
-    place, version = _our_entry(description), description.get("FormatVersion")
-    if place is None or (place > 0 and version is None):
+    position, version = _our_entry(description), description.get("FormatVersion")
+    if position is None or (position > 0 and version is None):
         raise OutputError(
             f"{output_dir} holds a dataset that bids_hrf did not write. Choose another folder."
         )
@@ -95,14 +95,14 @@ def _our_entry(description: Mapping[str, Any]) -> int | None:
 
 
 def check_free(output_dir: Path) -> dict[str, Any]:
-    """Like ``check_ours``, but also refuse another tool's results that have no description."""
+    """Check as ``check_ours`` does, and also refuse other results that have no description."""
     if description := check_ours(output_dir):
         return description
-    found = (*output_dir.glob("sub-*.html"), *output_dir.glob("sub-*/**/sub-*.*"))
-    if found and not any(path.name.endswith(names.RECORD) for path in found):
+    outputs = (*output_dir.glob("sub-*.html"), *output_dir.glob("sub-*/**/sub-*.*"))
+    if outputs and not any(path.name.endswith(names.RECORD) for path in outputs):
         raise OutputError(
             f"{output_dir} holds results that bids_hrf did not write, such as "
-            f"{min(found).relative_to(output_dir)}. Choose another folder."
+            f"{min(outputs).relative_to(output_dir)}. Choose another folder."
         )
     return {}
 
@@ -141,19 +141,22 @@ def _replace_json(path: Path, content: Mapping[str, Any]) -> None:
 def describe(output_dir: Path, links: Mapping[str, Path]) -> None:
     """Make the folder a BIDS derivative. ``links`` are the datasets that ``Sources`` refer to."""
     with changing(output_dir):
-        known, ignored = check_free(output_dir), output_dir / ".bidsignore"
+        existing, ignored = check_free(output_dir), output_dir / ".bidsignore"
         text = read_text(ignored) if is_there(ignored) else ""
-        makers, place = list(known.get("GeneratedBy", [{"Name": _NAME}])), _our_entry(known) or 0
-        makers[place] = makers[place] | {"Version": __version__}
-        description = {"Name": "Haemodynamic responses measured by bids_hrf"} | known
+        makers, position = (
+            list(existing.get("GeneratedBy", [{"Name": _NAME}])),
+            _our_entry(existing) or 0,
+        )
+        makers[position] = makers[position] | {"Version": __version__}
+        description = {"Name": "Haemodynamic responses measured by bids_hrf"} | existing
         description |= {
             "BIDSVersion": BIDS_VERSION,
             "DatasetType": "derivative",
             "GeneratedBy": makers,
             "FormatVersion": FORMAT_VERSION,
-            "DatasetLinks": links_of(known) | {k: p.as_uri() for k, p in links.items()},
+            "DatasetLinks": links_of(existing) | {k: p.as_uri() for k, p in links.items()},
         }
-        if description != known:
+        if description != existing:
             _replace_json(output_dir / _DESCRIPTION, description)
         if missing := [line for line in names.BIDSIGNORE if line not in text.splitlines()]:
             replace_text(ignored, "\n".join([*text.splitlines(), *missing, ""]))
@@ -164,9 +167,9 @@ def _known_labels(output_dir: Path, task: str) -> dict[str, Any]:
     if not is_there(path):
         return {}
     try:
-        known = read_json(path)
-        if all(isinstance(label, str) for label in known.get(task, {}).values()):
-            return known
+        by_task = read_json(path)
+        if all(isinstance(label, str) for label in by_task.get(task, {}).values()):
+            return by_task
     except (InputError, AttributeError):
         pass
     raise OutputError(f"{path} is not the list of labels that bids_hrf writes. Move it away.")
@@ -182,7 +185,7 @@ def register_labels(
 ) -> dict[str, str]:
     """Return the labels of a task's conditions and contrasts, the same for every job."""
     with changing(output_dir):
-        known = _known_labels(output_dir, task)
-        labels = names.assign_labels(wanted, known.get(task), longest)
-        _replace_json(output_dir / names.LABELS, known | {task: labels})
+        by_task = _known_labels(output_dir, task)
+        labels = names.assign_labels(wanted, by_task.get(task), longest)
+        _replace_json(output_dir / names.LABELS, by_task | {task: labels})
     return labels

@@ -1,4 +1,4 @@
-"""Store what a fit hands on to the group, and read it from every format version."""
+"""Store a fit's sufficient statistics for the group level, and read every format version."""
 
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -19,18 +19,18 @@ from bids_hrf.model.priors import broad_basis, canonical_hrf
 _STORED = {"conditions": "conditions", "lags": "lags", "basis": "modes", "variances": "variances"}
 _STORED |= {"gram": "gram", "ridge": "ridge", "peak": "peak"}
 MOST_INFLATION = 4.0  # of a version 1 coefficient's variance, over that of a canonical amplitude
-FEWEST_MODES = 3  # that version 1 must have determined to give a curve
+MIN_BASIS_FUNCTIONS = 3  # that version 1 must have determined to give a curve
 
 
 def write_information(information: Information, folder: Path) -> Path:
-    """Write what the design measures of the voxels' coefficients."""
+    """Write the information that the design gives on the voxels' basis coefficients."""
     return _write(folder / f"{names.INFORMATION}.npz", information)
 
 
-def write_regions(summary: SufficientStatistics, titles: Sequence[str], folder: Path) -> Path:
-    """Write the summary of the regions' own fit."""
-    more = {"regions": titles, "coefficients": summary.coefficients, "noise": summary.noise}
-    return _write(folder / f"{names.REGION_SUMMARY}.npz", summary.information, **more)
+def write_regions(sufficient: SufficientStatistics, titles: Sequence[str], folder: Path) -> Path:
+    """Write the sufficient statistics of the fit to the regions."""
+    more = {"regions": titles, "coefficients": sufficient.coefficients, "noise": sufficient.noise}
+    return _write(folder / f"{names.REGION_SUMMARY}.npz", sufficient.information, **more)
 
 
 def _write(path: Path, information: Information, **more: Any) -> Path:
@@ -41,12 +41,12 @@ def _write(path: Path, information: Information, **more: Any) -> Path:
 
 
 def read_information(path: Path) -> Information:
-    """Undo ``write_information``."""
+    """Read a file that ``write_information`` wrote."""
     return _read(path)[0]
 
 
 def read_regions(path: Path) -> tuple[list[str], SufficientStatistics]:
-    """Undo ``write_regions``."""
+    """Return the regions' names and sufficient statistics, as ``write_regions`` wrote them."""
     information, more = _read(path, "regions", "coefficients", "noise")
     return more[0].tolist(), SufficientStatistics(information, *more[1:])
 
@@ -70,10 +70,10 @@ def _read(path: Path, *more: str) -> tuple[Information, list[Array]]:
 def from_version_1(
     record: Mapping[str, Any], noise: float, correlation: float, efficiency: pd.DataFrame | None
 ) -> Information:
-    """Stand in for the G that version 1 did not store, given the fit's typical noise.
+    """Approximate the Gram matrix G, which version 1 did not store, from the fit's typical noise.
 
-    It stored six unbiased coefficients and their variances, so G is taken as diagonal. That keeps
-    tests valid. But in a periodic or gridded design the errors are huge and cancel only in
+    Version 1 stored six unbiased coefficients and their variances, so G is taken as diagonal. That
+    keeps tests valid. But in a periodic or gridded design the errors are huge and cancel only in
     combinations that were not stored. Those conditions are marked as unreliable: the first
     coefficient's variance is far above what the design's ``detection`` efficiency allows.
     """
@@ -84,15 +84,15 @@ def from_version_1(
     variance = np.array(record["SummaryVariance"], float) / noise
     count = variance.shape[1]
     shapes, variances = broad_basis(grid)
-    modes, prior = np.zeros((count, len(lags))), np.ones(count)
-    modes[: len(variances)] = grid.padded(shapes.T[:count])
+    basis, prior = np.zeros((count, len(lags))), np.ones(count)
+    basis[: len(variances)] = grid.padded(shapes.T[:count])
     prior[: len(variances)] = variances[:count] / variances[0]
     determined = np.logical_and.accumulate(variance > 0, axis=1)
-    poor = determined.sum(axis=1) < min(FEWEST_MODES, len(variances))
+    poor = determined.sum(axis=1) < min(MIN_BASIS_FUNCTIONS, len(variances))
     if efficiency is not None:
         detection = efficiency["detection"].to_numpy(float)
         expected = np.sum(canonical_hrf(lags) ** 2) * (1 + correlation) / (1 - correlation)
         poor |= ~(variance[:, 0] * detection < MOST_INFLATION * expected)
     gram = np.diag(np.where(determined, 1 / np.where(determined, variance, 1), 0).ravel())
     unreliable = tuple(name for name, flag in zip(conditions, poor, strict=True) if flag)
-    return Information(conditions, lags, modes, prior, gram, np.zeros(len(gram)), unreliable)
+    return Information(conditions, lags, basis, prior, gram, np.zeros(len(gram)), unreliable)

@@ -31,9 +31,9 @@ _FREE |= {"mesh"}
 
 @dataclass
 class Cohort:
-    """``subjects`` maps each label to its fits, which are averaged so that it counts once.
+    """A cohort maps each subject's label to its fits, which are averaged so that it counts once.
 
-    If it is ``moved``, its fits are in their own spaces, and its maps on the template.
+    If ``moved`` is set, the fits are in native space and the group's maps are on the template.
     """
 
     entities: Entities
@@ -43,17 +43,17 @@ class Cohort:
 
     @property
     def prefix(self) -> str:
-        """What the names of the group's files start with."""
+        """Return the text that the names of the group's files start with."""
         return prefix_of(self.entities)
 
     @property
     def fits(self) -> list[StoredFit]:
-        """All fits."""
+        """Return the fits of all subjects."""
         return [fit for fits in self.subjects.values() for fit in fits]
 
     @property
     def conditions(self) -> tuple[str, ...]:
-        """The conditions that any subject has."""
+        """Return the conditions that any subject has."""
         return sorted_conditions(name for fit in self.fits for name in fit.conditions)
 
     def unit_durations(self, name: str) -> list[float]:
@@ -63,17 +63,17 @@ class Cohort:
 
     @property
     def owners(self) -> Array:
-        """Each fit's subject, numbered from 0."""
+        """Return the index of each fit's subject, counted from 0."""
         return np.repeat(np.arange(len(self.subjects)), list(map(len, self.subjects.values())))
 
     @property
     def sessions(self) -> list[str]:
-        """Each fit's session; empty if it has none, or pools several."""
+        """Return each fit's session, or an empty string if it has none or pools several."""
         return [fit.entities.get("ses", "") for fit in self.fits]
 
     @property
     def not_in_maps(self) -> list[str]:
-        """The subjects that have no fit that can be moved."""
+        """Return the subjects that have no fit that can be moved to the template."""
         lost = (s for s, fits in self.subjects.items() if all(to_template(f) is None for f in fits))
         return list(lost) if self.moved else []
 
@@ -112,7 +112,7 @@ class Cohort:
         )
 
     def space_notes(self, assume_aligned: bool) -> list[Note]:
-        """Return why there are no maps, or that only the headers speak for them."""
+        """Return a note if there are no maps, or if only the headers say that images align."""
         if reason := self.why_no_maps(assume_aligned):
             return [Note(reason)]
         text = "The files name no space. Their headers say a template, so they count as aligned."
@@ -120,14 +120,14 @@ class Cohort:
 
 
 def to_template(fit: StoredFit) -> Array | None:
-    """Return the transform of a fit to raw runs, if it can be trusted."""
-    if (found := fit.record.get("Alignment")) is None:
+    """Return the transform from a fit's space to the template, or None if none can be trusted."""
+    if (alignment := fit.record.get("Alignment")) is None:
         return STILL if says_template(fit.uncached().layout.grid) else None
-    return np.array(found["Transform"], float) if found["Passed"] else None
+    return np.array(alignment["Transform"], float) if alignment["Passed"] else None
 
 
 def _move(cohort: Cohort) -> None:
-    """Put the maps on the template, and name the fits that cannot follow."""
+    """Put the group's maps on the template, and list the fits that cannot be moved there."""
     cohort.entities["space"], cohort.moved = SPACE, True
     for fit in (fit for fit in cohort.fits if to_template(fit) is None):
         faults = "; ".join(fit.record.get("Alignment", {}).get("Faults", ()))
@@ -194,7 +194,7 @@ def _selected(fit: StoredFit, selection: Selection) -> bool:
 
 
 def _most_pooled(fits: Sequence[StoredFit], by_session: bool) -> list[StoredFit]:
-    """Use each run once, in the fit that pools the most."""
+    """Choose fits so that each run counts once, and prefer those that pool the most runs."""
     chosen, used = [], set[str]()
     for fit in sorted(
         fits,
@@ -215,12 +215,12 @@ def _meaning(fit: StoredFit) -> dict[str, Any]:
     lags = f"{fit.lags[0]:g} to {fit.lags[-1]:g} s in steps of {fit.lags[1] - fit.lags[0]:.6g} s"
     for key in ("hrf_step", "hrf_length", "hrf_start", "conditions"):  # the lags say what counts
         settings.pop(key, None)
-    settings["model"] = fit.record.get("Model", "None")  # its content counts, not its place
+    settings["model"] = fit.record.get("Model", "None")  # its content counts, not its path
     return settings | {"lags": lags, "units": fit.record["Units"]}
 
 
 def _refuse_odd_ones(cohort: Cohort) -> None:
-    """Keep the commonest settings and lag grid, and name each fit that differs."""
+    """Keep the fits with the most common settings and lags, and list the others as refused."""
     counts = Counter(
         key
         for fits in cohort.subjects.values()
@@ -229,11 +229,11 @@ def _refuse_odd_ones(cohort: Cohort) -> None:
     usual = dict(counts.most_common(1)[0][0])
     for label, fits in list(cohort.subjects.items()):
         for fit in list(fits):
-            own = _meaning(fit)
+            actual = _meaning(fit)
             if odd := [
-                f"{key} {own.get(key)} (others: {usual[key]})"
+                f"{key} {actual.get(key)} (others: {usual[key]})"
                 for key in usual
-                if own.get(key) != usual[key]
+                if actual.get(key) != usual[key]
             ]:
                 fits.remove(fit)
                 cohort.refused.append(
@@ -245,7 +245,7 @@ def _refuse_odd_ones(cohort: Cohort) -> None:
 
 
 def _prefixes(cohort: Cohort) -> tuple[str, ...]:
-    """A moved cohort also goes by the name that its fits have."""
+    """Return the cohort's prefix, and that prefix before any move to the template."""
     return cohort.prefix, prefix_of(without(cohort.entities, *["space"] * cohort.moved))
 
 

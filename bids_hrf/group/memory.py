@@ -1,4 +1,4 @@
-"""How much memory a cohort's group level needs. It hardly depends on the number of subjects."""
+"""Estimate the memory for a cohort's group level. It hardly depends on the number of subjects."""
 
 from bids_hrf.dataset.memory import BASE_GB
 from bids_hrf.derivatives import names
@@ -11,7 +11,7 @@ _TEMPLATE_VOXELS = 100_000  # at 3 mm; finer data get finer voxels
 
 
 def memory_of(cohort: Cohort, threads: int = 1) -> float:
-    """Return the GB at the peak: reading summaries, combining a block, or averaging curves."""
+    """Return the peak GB over reading sufficient statistics, combining, and averaging curves."""
     first, count = cohort.fits[0], len(cohort.conditions)
     voxels = _UNION * len(first.layout.indices) if first.path(names.MASK) else 0
     voxels = max(voxels * 2, _TEMPLATE_VOXELS) if cohort.moved else voxels

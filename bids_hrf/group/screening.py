@@ -1,4 +1,4 @@
-"""One row of quality measures for each subject, with those that stand out named."""
+"""Tabulate each subject's quality control measures, and flag those that are outliers."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from bids_hrf.group.cohort import Cohort
 
 MIN_FOR_OUTLIERS = 5
 OUTLYING = 3.5  # robust sd from the median
-# Which side is suspect (0 for both), and the least sd, so that a tight study marks no trifle.
+# The suspect side (0 for both), and a floor on the sd, so that tiny differences are not flagged.
 _SPREADS = {
     "motion": (1, 0.04),
     "censored": (1, 2.0),
@@ -25,7 +25,7 @@ _SPREADS = {
 def screening_table(
     cohort: Cohort, coverage: Sequence[float] | None, shapes: pd.DataFrame | None
 ) -> pd.DataFrame:
-    """``coverage`` is each fit's share of the usual brain; ``shapes`` is ``subjectshapes``."""
+    """Return a row per subject from each fit's ``coverage`` (0 to 1) and ``subjectshapes``."""
     fits = pd.DataFrame([quality_of(fit) for fit in map(StoredFit.uncached, cohort.fits)])
     fits["coverage"] = np.nan if coverage is None else 100 * np.array(coverage)
     table = fits.groupby(cohort.owners).mean()
@@ -38,18 +38,18 @@ def screening_table(
         values = np.log(table[name] + 0.1) if name == "responding" else table[name]
         odd[name] = side * table[name] > side * LIMITS.get(name, np.nan)
         if values.count() >= MIN_FOR_OUTLIERS:
-            apart = values - values.median()
-            spread = max(1.4826 * apart.abs().median(), least)
-            odd[name] |= (apart * side if side else apart.abs()) > OUTLYING * spread
+            deviation = values - values.median()
+            spread = max(1.4826 * deviation.abs().median(), least)
+            odd[name] |= (deviation * side if side else deviation.abs()) > OUTLYING * spread
     odd["alignment"] |= table["misaligned"] > 0
-    marks = pd.DataFrame({name: odd[name] for name in (*_SPREADS, "curve") if name in odd})
-    marks = marks.reindex(table.index).eq(True)
-    table["outlying"] = [" ".join(marks.columns[row]) or None for row in marks.to_numpy()]
+    flags = pd.DataFrame({name: odd[name] for name in (*_SPREADS, "curve") if name in odd})
+    flags = flags.reindex(table.index).eq(True)
+    table["outlying"] = [" ".join(flags.columns[row]) or None for row in flags.to_numpy()]
     return table[[*_SPREADS, "outlying"]].reset_index()
 
 
 def _latency(shapes: pd.DataFrame) -> pd.Series:
-    """Return each subject's time to peak, averaged over the conditions with a large response."""
-    sizes = shapes.groupby("trial_type")["height"].median().abs()
-    large = shapes[shapes["trial_type"].isin(sizes.index[sizes >= sizes.max() / 2])]
+    """Return each subject's median time to peak over the conditions with a large response."""
+    heights = shapes.groupby("trial_type")["height"].median().abs()
+    large = shapes[shapes["trial_type"].isin(heights.index[heights >= heights.max() / 2])]
     return large.groupby("participant_id")["ttp"].median()

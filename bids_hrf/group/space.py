@@ -1,4 +1,4 @@
-"""The voxels that a cohort is combined on, and each fit's images read onto them."""
+"""Choose the voxels that a cohort is combined on, and read each fit's images onto them."""
 
 from collections import Counter
 from itertools import product
@@ -24,15 +24,15 @@ _MARGIN = 4.0  # mm around the template's brain
 
 
 def geometry_of(cohort: Cohort, layout: Layout) -> Geometry:
-    """Return where the group's places lie; on a surface, on the mean of the subjects' meshes."""
+    """Return where the group's voxels or vertices lie. A surface gets the subjects' mean mesh."""
     space = cohort.entities.get("space", "")
-    own = (fit.uncached() for fit in cohort.fits if fit.path(names.MESH))
-    meshes = [m for fit in own if fit.layout.grid.matches(layout.grid) and (m := fit.geometry.mesh)]
+    fits = (fit.uncached() for fit in cohort.fits if fit.path(names.MESH))
+    meshes = [m for f in fits if f.layout.grid.matches(layout.grid) and (m := f.geometry.mesh)]
     return Geometry(layout, Mesh.mean(meshes) if meshes else Mesh.of(layout.grid, (), space), space)
 
 
 class TemplateSpace:
-    """The template's brain, as far as any fit covers it. Values are interpolated linearly."""
+    """This space is the template's brain where any fit covers it. It interpolates linearly."""
 
     def __init__(self, cohort: Cohort, mask: str | None = None) -> None:
         fits = [fit for fit in cohort.fits if to_template(fit) is not None]
@@ -52,13 +52,13 @@ class TemplateSpace:
         self.layout = Layout(grid, self.layout.indices[covered])
 
     def _weights(self, fit: StoredFit) -> tuple[csr_array, Array]:
-        """Return (our voxels x its voxels), and the rows that lie mostly in its mask."""
-        own, count = fit.uncached().layout, len(self.layout.indices)
+        """Return the weights (group voxels x fit voxels), and the rows mostly in the fit's mask."""
+        mask, count = fit.uncached().layout, len(self.layout.indices)
         if (transform := to_template(fit)) is None:
-            return csr_array((count, len(own.places)), dtype=np.float32), np.zeros(count, bool)
-        back = np.linalg.inv(transform @ np.asarray(own.grid.affine)) @ self.layout.grid.affine
+            return csr_array((count, len(mask.indices)), dtype=np.float32), np.zeros(count, bool)
+        back = np.linalg.inv(transform @ np.asarray(mask.grid.affine)) @ self.layout.grid.affine
         at = apply_affine(back, self.layout.grid.coordinates(self.layout.indices))
-        index = own.spread(np.arange(len(own.places)), -1).reshape(own.grid.shape, order="F")
+        index = mask.spread(np.arange(len(mask.indices)), -1).reshape(mask.grid.shape, order="F")
         index, low = np.pad(index, 1, constant_values=-1), np.floor(at).astype(int)
         corners = np.array(list(product((0, 1), repeat=3)))
         near = [index[tuple((low + 1 + c).clip(0, np.array(index.shape) - 1).T)] for c in corners]
@@ -66,12 +66,12 @@ class TemplateSpace:
         weights = np.column_stack([(1 - np.abs(at - low - c)).prod(axis=1) for c in corners])
         total = (weights := weights * (columns >= 0)).sum(axis=1, keepdims=True)
         parts = (weights / total.clip(0.5)).astype(np.float32).ravel(), columns.clip(0).ravel()
-        matrix = csr_array((*parts, 8 * np.arange(count + 1)), shape=(count, len(own.places)))
+        matrix = csr_array((*parts, 8 * np.arange(count + 1)), shape=(count, len(mask.indices)))
         matrix.eliminate_zeros()
         return matrix, total[:, 0] >= 0.5
 
     def read(self, fit: StoredFit, name: str) -> Array:
-        """Return one of a fit's images as (maps x voxels), NaN outside its own mask."""
+        """Return one of a fit's images as (maps x voxels), NaN outside the fit's mask."""
         weights, covered = self._weights(fit)
         values = np.asarray((weights @ fit.uncached().read(name).T).T, np.float32)
         values[:, ~covered] = np.nan
@@ -79,24 +79,24 @@ class TemplateSpace:
 
 
 class CommonSpace:
-    """The commonest of the fits' grids, over the union of their masks."""
+    """This space is the union of the fits' masks, on the most common of their grids."""
 
     def __init__(self, cohort: Cohort, mask: str | None = None) -> None:
         grids: list[Grid] = []
         self._grid_of: dict[str, int] = {}
         self._masks: dict[str, Array] = {}
         for fit in cohort.fits:
-            own = fit.uncached().layout
-            grids += [] if any(own.grid.matches(known) for known in grids) else [own.grid]
-            self._grid_of[fit.prefix] = [own.grid.matches(known) for known in grids].index(True)
-            self._masks[fit.prefix] = np.packbits(own.spread(np.ones(len(own.places), bool)))
+            layout = fit.uncached().layout
+            grids += [] if any(layout.grid.matches(grid) for grid in grids) else [layout.grid]
+            self._grid_of[fit.prefix] = [layout.grid.matches(grid) for grid in grids].index(True)
+            self._masks[fit.prefix] = np.packbits(layout.spread(np.ones(len(layout.indices), bool)))
         common = Counter(self._grid_of.values()).most_common(1)[0][0]
         odd = [prefix for prefix, index in self._grid_of.items() if index != common]
         how = "resampled (nearest neighbour)" if grids[common].is_volume else "matched by structure"
         text = f"{name_some(odd)} are on another grid, and were {how}."
         self.notes = [Note(text)] if odd else []
-        try:  # for each grid, its place that each common voxel is read from; -1 beyond its edge
-            self._sources = [grids[common].sources(own) for own in grids]
+        try:  # for each grid, the index that each common voxel is read from; -1 beyond its edge
+            self._sources = [grids[common].sources(grid) for grid in grids]
         except InputError:
             raise InputError(
                 f"{name_some(odd)} have other vertices than the rest. Leave them out."
@@ -117,7 +117,7 @@ class CommonSpace:
         return np.unpackbits(self._masks[fit.prefix]).view(bool)[sources] & (sources >= 0)
 
     def read(self, fit: StoredFit, name: str) -> Array:
-        """Return one of a fit's images as (maps x voxels), NaN outside its own mask."""
+        """Return one of a fit's images as (maps x voxels), NaN outside the fit's mask."""
         sources = self._sources[self._grid_of[fit.prefix]]
         values = np.asarray(read_maps(fit.existing(name), sources)[0], np.float32)
         values[:, ~self._covered(fit)] = np.nan

@@ -1,4 +1,4 @@
-"""Whether the name of a space, or its reference, says that subjects share it."""
+"""Tell from a space's name or its ``SpatialReference`` whether subjects share that space."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -11,7 +11,7 @@ _TEMPLATEFLOW = (
     *("MNIInfant", "MNIPediatricAsym", "NKI", "OASIS30ANTs", "PNC", "RESILIENT", "onavg"),
     *("dhcpAsym", "dhcpSym", "dhcpVol", "Fischer344", "MouseIn", "NMT31Sym", "VALiDATe29", "WHS"),
 )
-_OWN = (*OWN_SPACES, "ACPC", "native", "scanner", "ScanRAS", "session", "subject")
+_NATIVE = (*OWN_SPACES, "ACPC", "native", "scanner", "ScanRAS", "session", "subject")
 _STUDY = "study"  # BIDS's name for a study's own template
 
 
@@ -25,8 +25,8 @@ def _templates() -> set[str]:
 
 
 def is_own(space: str) -> bool:
-    """Return whether a space is one that each subject has to itself."""
-    return space.lower() in map(str.lower, _OWN)
+    """Return whether a space is a native one, which differs between subjects."""
+    return space.lower() in map(str.lower, _NATIVE)
 
 
 def is_shared(space: str, references: Sequence[Any]) -> bool:

@@ -1,4 +1,4 @@
-"""Nipype interfaces. Each works on ordinary NIfTI and TSV files, or on the stage before it."""
+"""These Nipype interfaces work on ordinary NIfTI and TSV files, or on an earlier stage's output."""
 
 from bids_hrf.interfaces.estimate import BY_NAME, DevianceMap
 from bids_hrf.interfaces.group import CombineSubjects

@@ -1,4 +1,4 @@
-"""What all stages share: inputs made from the settings, cache keys, and clear failures."""
+"""Define what all stages share: inputs made from the settings, cache keys, and clear failures."""
 
 import json
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -34,7 +34,7 @@ _TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.
 
 
 class InputFile(File):
-    """An existing file, made absolute. A link keeps its name, and so its sidecars."""
+    """This trait makes an existing file's path absolute. A link keeps its name and sidecars."""
 
     def __init__(self, exists: bool = True, **metadata: Any) -> None:
         super().__init__(exists=exists, **metadata)
@@ -47,7 +47,7 @@ class InputFile(File):
 
 
 class InputFolder(Directory):
-    """A folder, made absolute."""
+    """This trait makes a folder's path absolute."""
 
     def __init__(self, exists: bool = True, **metadata: Any) -> None:
         super().__init__(exists=exists, **metadata)
@@ -112,7 +112,7 @@ def _file_keys(given: Mapping[str, Any]) -> list[Any]:
     files += [path for table in tables for path in table_sidecars(table)]
     files += [path for bold in series for path in sidecars_of(bold)[0]]
     files += map(names_file, named("rois_file", "in_file"))
-    # A stage's folder refers to more than it holds, so that each new making of it counts.
+    # A stage's folder refers to more than it holds, so the time of each rewrite counts too.
     made = [path for top in named("runs_dir", "fit_dir") for path in sorted(top.glob("*.np[yz]"))]
     times = [path.stat().st_mtime_ns for path in made if path.exists()]
     return [stamps([*files, *made], [*series, *made]), times]
@@ -125,13 +125,13 @@ class StageOutputs(TraitedSpec):
 
 
 class Stage(SimpleInterface):
-    """An interface that reads, calls and writes. Subclasses implement ``produce``."""
+    """A stage reads its inputs, computes and writes files. Subclasses implement ``produce``."""
 
     folder: Path
 
     @property
     def given(self) -> dict[str, Any]:
-        """The inputs that are set."""
+        """Return the inputs that are set."""
         return dict(self.inputs.get_traitsfree())
 
     def produce(self) -> dict[str, Any]:

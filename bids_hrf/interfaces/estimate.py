@@ -1,4 +1,4 @@
-"""One interface for each method, all with the same outputs, and the deviance map."""
+"""Define an interface for each method, all with the same outputs, and one for the deviance map."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -54,8 +54,8 @@ class _Estimate(Stage):
         result, loaded, labels = fit.result, fit.runs, fit.labels
         writer = MapWriter(loaded.layout, self.folder, labels)
         # The deviance is found in the same pass over the data, but DevianceMap writes it.
-        own = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
-        writer.add_result(replace(result, stats=own), loaded.units, loaded.sources)
+        stats = {stat: maps for stat, maps in result.stats.items() if stat not in DEVIANCE}
+        writer.add_result(replace(result, stats=stats), loaded.units, loaded.sources)
         with meanwhile(writer.write, self.inputs.num_threads) as written:
             table, peaks = subject_clusters(result, loaded.geometry)
             excerpt, fit_dir = write_excerpt(result, peaks, self.folder), save_fit(fit, self.folder)

@@ -27,10 +27,10 @@ def absolute(path: Path) -> Path:
 def unlocked(folder: Path) -> Iterator[None]:
     """Let a stage write over its saved outputs, and not through their links into the annex.
 
-    Each link gives way to a copy, and comes back if the stage did not write that file.
+    Each link is replaced by a copy, and is restored if the stage did not write that file.
     """
-    found = (path for pattern in _WRITTEN for path in folder.glob(pattern))
-    links = [path for path in found if path.is_symlink() and not path.is_dir()]
+    outputs = (path for pattern in _WRITTEN for path in folder.glob(pattern))
+    links = [path for path in outputs if path.is_symlink() and not path.is_dir()]
     before: dict[Path, tuple[Path, int | None]] = {}
     try:
         for path in links:

@@ -1,4 +1,4 @@
-"""The stages before estimation: loading, the drift basis and the design."""
+"""Define the stages before estimation: loading, the drift basis and the design."""
 
 from collections import Counter
 from dataclasses import replace
@@ -111,7 +111,7 @@ class _DesignOutputs(StageOutputs):
 
 
 class BuildDesign(Stage):
-    """Build the design of the runs, and rate it. ``method`` only sets the default lags."""
+    """Build the runs' design, and rate its efficiency. ``method`` only sets the default lags."""
 
     input_spec = _DesignInputs
     output_spec = _DesignOutputs
@@ -151,7 +151,7 @@ def _tables(design: Design) -> dict[str, pd.DataFrame]:
     grid = replace(design.grid, step=step, first=first, last=max(last, first + 3))
     rated = efficiency_of(replace(design, grid=grid))
     counts = Counter(
-        n for r in design.runs for own in (r.events, r.weighted) for n in own.condition
+        n for r in design.runs for table in (r.events, r.weighted) for n in table.condition
     )
     columns: dict[str, Any] = {"trial_type": design.conditions}
     columns["n_events"] = [counts[name] for name in design.conditions]

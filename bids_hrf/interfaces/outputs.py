@@ -1,4 +1,4 @@
-"""The stages that write into the output folder: a fit's files, and the reports."""
+"""Define the stages that write a fit's files and the reports into the output folder."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -39,17 +39,17 @@ class WriteDerivatives(Stage):
         record |= {"Acquisitions": [], "Fingerprint": "", "Settings": {}} | dict(self.inputs.record)
         notes, files = list(record.get("Notes", ())), dict[Path, Path]()
 
-        def place(own: dict[str, str], name: str) -> Path:
-            return records.folder_of(root, own) / f"{prefix_of(own)}_{name}"
+        def path_of(file_entities: dict[str, str], name: str) -> Path:
+            return records.folder_of(root, file_entities) / f"{prefix_of(file_entities)}_{name}"
 
         for made in self.inputs.products:
             record |= made["record"]
             notes += made["notes"]
-            files |= {place(entities, Path(file).name): Path(file) for file in made["files"]}
+            files |= {path_of(entities, Path(file).name): Path(file) for file in made["files"]}
             for source, file in made.get("run_files", ()):
                 number, name = Path(file).name.removeprefix("run-").split("_", 1)
-                own = self.inputs.run_entities.get(source) or entities | {"run": number}
-                files[place(own, name)] = Path(file)
+                run_entities = self.inputs.run_entities.get(source) or entities | {"run": number}
+                files[path_of(run_entities, name)] = Path(file)
         record["Notes"] = [asdict(note) for note in merged(Note(**note) for note in notes)]
         path = records.commit(root, files, record, self.inputs.planned, self.inputs.num_threads)
         return {"record_file": str(path)}

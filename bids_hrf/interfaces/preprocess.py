@@ -1,4 +1,4 @@
-"""The stages that prepare raw runs."""
+"""Define the stages that preprocess raw runs."""
 
 import os
 import shutil
@@ -74,7 +74,7 @@ class CorrectMotion(Stage):
             raise InputError("\n".join(faults.values()))
         kept = [index for index in range(len(runs)) if index not in faults]
         stems = (runs[index].bold.name.split(".")[0] for index in kept)
-        found, reference = correction.write(
+        results, reference = correction.write(
             [self.folder / f"run-{i + 1}/{stem}.nii" for i, stem in zip(kept, stems, strict=True)]
         )
         grid = correction.runs[0].scan.echoes[0].grid
@@ -85,9 +85,9 @@ class CorrectMotion(Stage):
             "motion_files": [],
             "reference_file": str(_save(reference.flat, grid, self.folder / "reference.nii.gz")),
         }
-        for index, own in zip(kept, found, strict=True):
-            self._hand_on(outputs, index, runs[index], own, grid)
-        if not (resampled := found[0].file is not None):
+        for index, corrected in zip(kept, results, strict=True):
+            self._add_run_outputs(outputs, index, runs[index], corrected, grid)
+        if not (resampled := results[0].file is not None):
             text = f"The head stays within {STILL_MM:g} mm, so the images are used as they are."
             notes.append(Note(text, warning=False))
         text = (
@@ -95,7 +95,9 @@ class CorrectMotion(Stage):
             "the tests too liberal. --confounds motion24 outliers takes up most of them."
         )
         far = (
-            runs[i].bold.name for i, own in zip(kept, found, strict=True) if own.voxels_moved > 0.5
+            runs[i].bold.name
+            for i, corrected in zip(kept, results, strict=True)
+            if corrected.voxels_moved > 0.5
         )
         notes += [Note(text, source=name) for name in far]
         outputs |= products((), notes, MotionCorrected=resampled)
@@ -106,22 +108,26 @@ class CorrectMotion(Stage):
             outputs["products"]["run_files"] = list(pairs)
         return outputs
 
-    def _hand_on(
-        self, outputs: dict[str, Any], index: int, run: RunFiles, own: Corrected, grid: Grid
+    def _add_run_outputs(
+        self, outputs: dict[str, Any], index: int, run: RunFiles, corrected: Corrected, grid: Grid
     ) -> None:
-        table = str(write_table(own.confounds, self.folder / f"run-{index + 1}_{names.CONFOUNDS}"))
+        table = str(
+            write_table(corrected.confounds, self.folder / f"run-{index + 1}_{names.CONFOUNDS}")
+        )
         outputs["motion_files"].append(table)
         details = outputs["run_details"][index]
-        if own.file is None:  # a still head's parameters are noise, so they must be asked for
+        if corrected.file is None:  # a still head's parameters are noise, so they must be asked for
             if not ConfoundTables(None, run.tables, 0).has(MOTION[0]):
                 details["tables"].append(table)
             return
         about = {key: value for path in run.sidecars for key, value in read_json(path).items()}
-        if own.delays is not None:
-            times = _save(own.delays.astype(np.float32), grid, own.file.with_name("times.nii.gz"))
+        if corrected.delays is not None:
+            times = _save(
+                corrected.delays.astype(np.float32), grid, corrected.file.with_name("times.nii.gz")
+            )
             about[VOXEL_TIMING] = times.name
-        details["sidecars"].append(str(write_json(about, own.file.with_suffix(".json"))))
-        outputs["bold_files"][index], outputs["confounds_files"][index] = str(own.file), table
+        details["sidecars"].append(str(write_json(about, corrected.file.with_suffix(".json"))))
+        outputs["bold_files"][index], outputs["confounds_files"][index] = str(corrected.file), table
 
 
 def _scan(run: RunFiles, later: Any, notes: list[Note]) -> Scan:
@@ -150,28 +156,28 @@ class AlignToTemplate(Stage):
 
     def produce(self) -> dict[str, Any]:
         image, grid = typical_volume(Path(self.inputs.reference_file))
-        found, notes = align(image, self.folder, has_template_box(grid)), list[Note]()
-        if "t1w_file" in self.given and found.route != AS_GIVEN:
-            path, direct = Path(self.inputs.t1w_file), found
+        alignment, notes = align(image, self.folder, has_template_box(grid)), list[Note]()
+        if "t1w_file" in self.given and alignment.route != AS_GIVEN:
+            path, direct = Path(self.inputs.t1w_file), alignment
             try:
-                found = through_anatomy(image, Volume.read(path), direct, self.folder)
+                alignment = through_anatomy(image, Volume.read(path), direct, self.folder)
                 text = "The alignment through this image checks worse than the direct one."
-                notes += [Note(text, False, path.name)] * (found is direct)
+                notes += [Note(text, False, path.name)] * (alignment is direct)
             except InputError as error:
                 notes.append(Note(f"The T1w image is not used. {error}"))
-        if not found.passed:
+        if not alignment.passed:
             text = (
-                f"The alignment to the template failed: {'; '.join(found.check.faults)}. The fit "
-                "holds, but stays out of group maps. Check the orientation in the header, or run "
-                "fMRIPrep."
+                f"The alignment to the template failed: {'; '.join(alignment.check.faults)}. The "
+                "fit holds, but stays out of group maps. Check the orientation in the header, or "
+                "run fMRIPrep."
             )
             notes.append(Note(text))
         files = [
-            write_json(found.to_dict(), self.folder / names.ALIGNMENT),
+            write_json(alignment.to_dict(), self.folder / names.ALIGNMENT),
             _save(image.flat, grid, self.folder / f"{names.REFERENCE}.nii.gz"),
         ]
-        outputs = products(files, notes, Alignment=found.to_dict())
-        return outputs | {"transform_file": str(files[0]), "passed": found.passed}
+        outputs = products(files, notes, Alignment=alignment.to_dict())
+        return outputs | {"transform_file": str(files[0]), "passed": alignment.passed}
 
 
 def _alignment(path: str) -> Alignment:
@@ -197,22 +203,22 @@ class MaskBrain(Stage):
 
     def produce(self) -> dict[str, Any]:
         given = self.given
-        found = _alignment(given["transform_file"]) if "transform_file" in given else None
+        alignment = _alignment(given["transform_file"]) if "transform_file" in given else None
         outputs = {"run_details": given["run_details"]} if "run_details" in given else {}
-        if found and (found.route == AS_GIVEN or not found.passed):
-            why = "the images are aligned already" if found.passed else "the alignment failed"
+        if alignment and (alignment.route == AS_GIVEN or not alignment.passed):
+            why = "the images are aligned already" if alignment.passed else "the alignment failed"
             return outputs | products((), [Note(f"No brain mask is made, as {why}.", False)])
         pairs = zip(given["bold_files"], one_each(given, "run_details"), strict=True)
-        images = [BoldImage.open(Path(bold)) for bold, own in pairs if not (own or {}).get("fault")]
+        images = [BoldImage.open(Path(bold)) for bold, run in pairs if not (run or {}).get("fault")]
         if odd := [image.path for image in images if not image.grid.matches(images[0].grid)]:
             raise InputError(f"{odd[0]} is on another grid than the first. Run CorrectMotion.")
         head, _, notes = analysis_mask(images, [None] * len(images), None)
         image, grid = typical_volume(images[0].path)
-        mask = head & brain_mask(image, found.transform if found else None)
+        mask = head & brain_mask(image, alignment.transform if alignment else None)
         if not mask.any():
             raise InputError(f"{images[0].path} shows no human brain. Give a mask of your own.")
         file = str(_save(mask.astype(np.uint8), grid, self.folder / "brain_mask.nii.gz"))
-        outputs = {key: [own | {"mask": file} for own in runs] for key, runs in outputs.items()}
+        outputs = {key: [run | {"mask": file} for run in runs] for key, runs in outputs.items()}
         return outputs | products((), notes, BrainMasked=True) | {"mask_file": file}
 
 
@@ -233,12 +239,12 @@ class MoveFromTemplate(Stage):
     output_spec = _MoveOutputs
 
     def produce(self) -> dict[str, Any]:
-        path, found = Path(self.inputs.in_file), _alignment(self.inputs.transform_file)
-        if not found.passed:
+        path, alignment = Path(self.inputs.in_file), _alignment(self.inputs.transform_file)
+        if not alignment.passed:
             text = "This image in MNI space is not used, as the alignment failed."
             return products((), [Note(text, source=path.name)])
         grid = open_image(Path(self.inputs.reference_file))[1]
-        values = read_onto(path, Grid(grid.shape, found.transform @ np.asarray(grid.affine)))[0]
+        values = read_onto(path, Grid(grid.shape, alignment.transform @ np.asarray(grid.affine)))[0]
         moved = self.folder / f"{path.name.split('.')[0]}_native.nii.gz"
         _save(values.astype(float), grid, moved)
         if os.path.lexists(table := names_file(path)):

@@ -1,4 +1,4 @@
-"""Regions, their curves and their single trials."""
+"""Define the stages that select regions and fit their curves and single trials."""
 
 from pathlib import Path
 from typing import Any
@@ -47,8 +47,10 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
             return read_regions(Path(given["rois_file"]), layout.grid, layout.indices)
         except OtherHemisphereError as error:
             return np.zeros(len(layout.indices), int), {}, [Note(f"There are no regions. {error}")]
-    places = fit.runs.geometry
-    labels = automatic_regions(fit.result, None if places.mesh is None else places.graph, fit.sizes)
+    geometry = fit.runs.geometry
+    labels = automatic_regions(
+        fit.result, None if geometry.mesh is None else geometry.graph, fit.amplitudes
+    )
     text = (
         "Regions were chosen from the same data, so their heights and tests are biased "
         "upwards, and their trials look too alike. --rois takes independent regions."
@@ -62,16 +64,16 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
 def _write_labels(
     fit: Fitted, labels: Array, titles: dict[int, str], same_data: bool, folder: Path
 ) -> list[Path]:
-    layout, places, result = fit.runs.layout, fit.runs.geometry, fit.result
+    layout, geometry, result = fit.runs.layout, fit.runs.geometry, fit.result
     image = folder / (names.REGIONS + layout.grid.extension("dlabel"))
     layout.grid.label_image(layout.spread(labels), titles).to_filename(image)
     z = np.nan_to_num(result.stats["z"][omnibus_name(result.conditions)])
     members = [np.flatnonzero(labels == index) for index in titles]
     peaks = np.array([voxels[z[voxels].argmax()] for voxels in members])
     table = {"index": list(titles), "name": list(titles.values())}
-    table["place"] = [places.name(peak) for peak in peaks]
+    table["place"] = [geometry.name(peak) for peak in peaks]
     table |= {"n_voxels": list(map(len, members)), "peak_stat_z": z[peaks]}
-    table |= dict(places.columns(peaks).dropna(axis=1, how="all").items())
+    table |= dict(geometry.columns(peaks).dropna(axis=1, how="all").items())
     frame = pd.DataFrame(table | {SAME_DATA: int(same_data)})
     about = {"Sources": fit.runs.sources} | space_fields(fit.runs.runs[0])
     return [
@@ -106,7 +108,7 @@ class _TrialInputs(_SelectInputs):
 
 class _TrialOutputs(_SelectOutputs):
     curves_file = File(exists=True, desc="each region's curves with their sd")
-    tests_file = File(exists=True, desc="each region's tests of any response, size and delay")
+    tests_file = File(exists=True, desc="each region's tests of any response, amplitude and delay")
     trials_files = traits.List(File(exists=True), desc="for each run, a row a region and trial")
 
 
@@ -122,7 +124,7 @@ class FitROIGaussian(Stage):
         if not titles:
             return _outputs([], notes, same_data) | {"trials_files": []}
         runs = fit.runs.runs
-        found = analyse_regions(
+        analysis = analyse_regions(
             fit.result,
             labels,
             titles,
@@ -135,12 +137,14 @@ class FitROIGaussian(Stage):
             return write_table(table.assign(**{SAME_DATA: int(same_data)}), self.folder / name)
 
         files = _write_labels(fit, labels, titles, same_data, self.folder)
-        files += [write(table, names.table(desc)) for desc, table in found.tables.items()]
-        files.append(write_regions(found.fit.sufficient_statistics(), found.names, self.folder))
+        files += [write(table, names.table(desc)) for desc, table in analysis.tables.items()]
+        files.append(
+            write_regions(analysis.fit.sufficient_statistics(), analysis.names, self.folder)
+        )
         trials = [
-            write(t, f"run-{i + 1}_{names.table('trials')}") for i, t in enumerate(found.trials)
+            write(t, f"run-{i + 1}_{names.table('trials')}") for i, t in enumerate(analysis.trials)
         ]
-        outputs = _outputs(files, [*notes, *found.notes], same_data)
+        outputs = _outputs(files, [*notes, *analysis.notes], same_data)
         outputs["trials_files"] = [str(path) for path in trials]
         outputs["out_files"] = outputs["out_files"] + outputs["trials_files"]
         outputs["products"]["run_files"] = [

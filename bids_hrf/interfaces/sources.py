@@ -48,15 +48,16 @@ _OF_DESIGN = (
 
 @dataclass(frozen=True)
 class Fitted:
-    """A result, the runs that it was fitted to, and the labels of its conditions and contrasts.
+    """This holds a result, its runs, and the labels of its conditions and contrasts.
 
-    ``sizes`` (conditions x voxels) are signed, and stand in for the summary of a saved fit.
+    The signed ``amplitudes`` (conditions x voxels) replace the sufficient statistics, which a saved
+    fit lacks.
     """
 
     result: HRFResult
     runs: LoadedRuns
     labels: dict[str, str]
-    sizes: Array
+    amplitudes: Array
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class _SavedDesign:
 
 @dataclass(frozen=True)
 class _SavedFit:
-    """A result without its curves, which are in the images, and what it was fitted to."""
+    """This holds a result and its model, but not its curves, which are in the images."""
 
     result: HRFResult
     design: Design
@@ -96,7 +97,7 @@ def checked_runs(given: Given, need_events: bool = True) -> list[Run]:
 
 
 def one_each(given: Given, name: str) -> list[Any]:
-    """Return an input that has an item for each run; None for each if it is not set."""
+    """Return an input that has an item for each run, or None for each run if it is not set."""
     count = len(given["bold_files"])
     if len(items := given.get(name) or [None] * count) != count:
         raise UsageError(
@@ -108,9 +109,9 @@ def one_each(given: Given, name: str) -> list[Any]:
 def _input_settings(given: Given) -> InputSettings:
     files = {"mask": given.get("mask_file"), "model": given.get("model_file")}
     files["mesh"] = given.get("mesh_files")
-    own = {key: value for key, value in given.items() if key in InputSettings.options()}
-    with_model(own | files)  # refuses inputs that contradict it
-    return InputSettings.pick(own | files)
+    options = {key: value for key, value in given.items() if key in InputSettings.options()}
+    with_model(options | files)  # refuses inputs that contradict it
+    return InputSettings.pick(options | files)
 
 
 def details_of(run: RunFiles) -> dict[str, Any]:
@@ -127,7 +128,7 @@ def details_of(run: RunFiles) -> dict[str, Any]:
 def run_files(
     given: Given, bold: str, events: str | None, confounds: str | None, details: Any
 ) -> RunFiles:
-    """Undo ``details_of``; without details, find the sidecars."""
+    """Build a run from the output of ``details_of``. Without details, find its sidecars."""
     metadata = {}
     if "repetition_time" in given:
         metadata["RepetitionTime"] = given["repetition_time"]
@@ -155,7 +156,7 @@ def loaded_runs(given: Given, folder: Path) -> LoadedRuns:
     if "runs_dir" in given:
         return LoadedRuns.open(Path(given["runs_dir"]))
     runs, keep_going = checked_runs(given), given.get("keep_going", False)
-    lost = [own["fault"] for own in given.get("run_details", ()) if own.get("fault")]
+    lost = [run["fault"] for run in given.get("run_details", ()) if run.get("fault")]
     settings, threads = _input_settings(given), given["num_threads"]
     return load_runs(runs, settings, folder / _DATA, threads, keep_going, lost)
 
@@ -177,7 +178,7 @@ def drift_bases(given: Given, runs: Sequence[Run], settings: ModelSettings) -> l
 
 
 def design_of(given: Given, runs: Sequence[Run]) -> tuple[Design, ModelSettings]:
-    """Return the design of ``design_file``, or build it; and the settings, over that stage's."""
+    """Load ``design_file`` or build a design. ``given`` overrides the settings saved with it."""
     if "design_file" not in given:
         settings = ModelSettings.pick(given)
         design = build_design(
@@ -200,23 +201,23 @@ def design_of(given: Given, runs: Sequence[Run]) -> tuple[Design, ModelSettings]
     return saved.design.with_runs(list(completed)), ModelSettings.pick({**built, **given})
 
 
-def _with_confounds(known: RunDesign, run: Run) -> RunDesign:
+def _with_confounds(design: RunDesign, run: Run) -> RunDesign:
     """Add what the design's stage could not know, such as blank volumes that loading found."""
-    both = orthonormal_basis(np.hstack([known.nuisance, run.confounds.values]), 1e-7)
-    return replace(known, nuisance=both) if both.shape[1] > known.nuisance.shape[1] else known
+    both = orthonormal_basis(np.hstack([design.nuisance, run.confounds.values]), 1e-7)
+    return replace(design, nuisance=both) if both.shape[1] > design.nuisance.shape[1] else design
 
 
 def _check_same_runs(design: Design, runs: Sequence[Run]) -> None:
     pairs = list(zip(runs, design.runs, strict=False))
     if len(runs) != len(design.runs) or not all(
-        np.array_equal(run.timing.times, known.times) for run, known in pairs
+        np.array_equal(run.timing.times, saved.times) for run, saved in pairs
     ):
         raise InputError(
             "design_file is for other scan times, or for a run that was left out. Build it from "
             "the same runs and timing, or from the output of LoadRuns."
         )
-    for run, known in pairs:
-        if len(run.events) and not np.array_equal(run.events["onset"], known.events.onset):
+    for run, saved in pairs:
+        if len(run.events) and not np.array_equal(run.events["onset"], saved.events.onset):
             raise InputError(
                 f"design_file is for other events than {run.files.events}. Build it anew."
             )
@@ -229,26 +230,26 @@ def save_design(design: Design, settings: ModelSettings, folder: Path) -> Path:
 
 def fit_of(given: Given, folder: Path, method: str = ModelSettings.method) -> Fitted:
     """Return the fit of ``fit_dir``, which lacks its curves, or make it with ``method``."""
-    threads, known = given["num_threads"], given.get("labels")
+    threads, known_labels = given["num_threads"], given.get("labels")
     if "fit_dir" in given:
         saved = load_bundle(Path(given["fit_dir"]) / _FIT, _SavedFit)
-        runs, known = LoadedRuns.open(saved.runs_dir), known or saved.labels
+        runs, known_labels = LoadedRuns.open(saved.runs_dir), known_labels or saved.labels
         problem = Problem(runs.series(), saved.design, saved.noise, threads)
-        result, sizes = replace(saved.result, problem=problem), saved.sizes
+        result, amplitudes = replace(saved.result, problem=problem), saved.sizes
     else:
         runs = loaded_runs(given, folder)
         prior = load_prior(given["prior_file"]) if "prior_file" in given else None
         design, settings = design_of({**given, "method": method}, runs.runs)
         result = fit_series(runs.series(), design, settings, prior=prior, threads=threads)
-        sizes = result.sufficient_statistics().sizes()
+        amplitudes = result.sufficient_statistics().sizes()
     contrasts = parse_contrasts((result.settings or ModelSettings()).contrast, result.conditions)
     wanted = [*result.conditions, *(contrast.name for contrast in contrasts)]
-    labels = assign_labels(wanted, known)
-    return Fitted(result, runs, {name: labels[name] for name in wanted}, sizes)
+    labels = assign_labels(wanted, known_labels)
+    return Fitted(result, runs, {name: labels[name] for name in wanted}, amplitudes)
 
 
 def save_fit(fit: Fitted, folder: Path) -> Path:
-    """Leave what later stages need of the fit in a ``fit_dir``, and return that."""
+    """Save what later stages need of the fit, and return that folder as the ``fit_dir``."""
     result, folder = fit.result, folder / _DATA
     problem, none = result.source(), np.empty((*result.curves.shape[:2], 0))
     stats = {stat: result.stats[stat] for stat in ("z", "active", *DEVIANCE)}
@@ -256,5 +257,7 @@ def save_fit(fit: Fitted, folder: Path) -> Path:
         result, curves=none, sd=none, stats=stats, problem=None, contrasts={}, summary=None
     )
     folder.mkdir(exist_ok=True)
-    saved = _SavedFit(slim, problem.design, problem.noise, fit.runs.folder, fit.labels, fit.sizes)
+    saved = _SavedFit(
+        slim, problem.design, problem.noise, fit.runs.folder, fit.labels, fit.amplitudes
+    )
     return save_bundle(saved, folder / _FIT).parent

@@ -1,4 +1,4 @@
-"""The inputs that stages share: plain files, or the output of an earlier stage."""
+"""Define the inputs that stages share: plain files, or the output of an earlier stage."""
 
 from nipype.interfaces.base import InputMultiObject, traits
 

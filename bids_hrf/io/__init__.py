@@ -1,1 +1,1 @@
-"""Two paths that the first release's messages gave to users. New code has no use for them."""
+"""Keep two import paths that the first release's messages named. New code should not use them."""

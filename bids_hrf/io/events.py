@@ -1,4 +1,4 @@
-"""The earlier home of ``bids_hrf.read_events``."""
+"""Keep the earlier import path of ``bids_hrf.read_events``."""
 
 from bids_hrf.dataset.events import read_events
 

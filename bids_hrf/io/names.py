@@ -1,3 +1,3 @@
-"""The earlier home of ``bids_hrf.derivatives.names``."""
+"""Keep the earlier import path of ``bids_hrf.derivatives.names``."""
 
 from bids_hrf.derivatives.names import *  # noqa: F403

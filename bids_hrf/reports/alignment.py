@@ -1,4 +1,4 @@
-"""The picture and the figures of a raw fit's alignment to the template."""
+"""Show how well a fit to raw runs is aligned to the template."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,19 +18,19 @@ _CUTS = ((0, -30), (0, 4), (0, 30), (1, -20), (2, -14), (2, 10), (2, 40))  # axi
 def alignment_part(section: Section) -> None:
     """Add the check of the alignment, if the fit has one."""
     fit = section.fit
-    if (found := fit.record.get("Alignment")) is None:
+    if (check := fit.record.get("Alignment")) is None:
         return
     section.heading("Alignment to the template")
-    verdict = "passed" if found["Passed"] else f"FAILED: {'; '.join(found['Faults'])}"
+    verdict = "passed" if check["Passed"] else f"FAILED: {'; '.join(check['Faults'])}"
     section.figure(
-        f"The functional image on {SPACE} ({found['Route']}). The template's edge (orange) and "
+        f"The functional image on {SPACE} ({check['Route']}). The template's edge (orange) and "
         f"white matter (blue) should follow it; green is the analysed mask. The check {verdict}. "
-        f"The brains overlap by {found['Overlap']:.2f} (at least {LEAST_OVERLAP} is needed), and "
-        f"their tissues match by {found['Match']:.2f} (at least {LEAST_MATCH}).",
+        f"The brains overlap by {check['Overlap']:.2f} (at least {LEAST_OVERLAP} is needed), and "
+        f"their tissues match by {check['Match']:.2f} (at least {LEAST_MATCH}).",
         plot_alignment,
         Volume.read(fit.existing(names.REFERENCE)),
         Volume.read(fit.existing(names.MASK)),
-        np.array(found["Transform"]),
+        np.array(check["Transform"]),
     )
 
 
@@ -52,7 +52,7 @@ def plot_alignment(image: Volume, mask: Volume, transform: Array) -> Figure:
         (template().brain, "#E69F00"),
     )
     for axes, (axis, mm) in zip(panels, _CUTS, strict=True):
-        lines = [[mm] if own == axis else steps[own] for own in range(3)]
+        lines = [[mm] if dim == axis else steps[dim] for dim in range(3)]
         points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).squeeze().swapaxes(0, 1)
         top = 1.6 * brightness(image.values)
         axes.imshow(image.moved(transform).at(points), "gray", vmin=0, vmax=top, origin="lower")

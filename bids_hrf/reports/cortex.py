@@ -1,4 +1,4 @@
-"""A mesh as it looks from a few sides: each pixel's vertex and shade."""
+"""Render a mesh from a few sides, as the vertex and the shade of each pixel."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,10 @@ _FROM_LEFT, _FROM_RIGHT, _FROM_ABOVE, _FROM_BELOW = (-_Y, _Z), (_Y, _Z), (_Y, -_
 
 @dataclass(frozen=True)
 class Side:
-    """``index`` (rows x columns) holds each pixel's analysed place, or -1."""
+    """This is one view of a mesh. ``index`` (rows x columns) has each pixel's vertex, or -1.
+
+    The vertices are numbered among those that were analysed.
+    """
 
     label: str
     index: Array
@@ -26,26 +29,26 @@ class Side:
     main: bool = True
 
 
-def sides_of(places: Geometry) -> list[Side]:
-    """Return four sides of each hemisphere; without a mesh, the places in their order."""
-    if not places.sheets:
-        index = View(places.layout).index[:, ::-1, 0].T
+def sides_of(geometry: Geometry) -> list[Side]:
+    """Return four views of each hemisphere. Without a mesh, lay the vertices out in file order."""
+    if not geometry.sheets:
+        index = View(geometry.layout).index[:, ::-1, 0].T
         return [Side("In the file's order, for want of a mesh", index, 0.35 * (index >= 0))]
-    found = []
-    for sheet, index in places.sheets:
-        words = ("medial", "lateral") if sheet.side == "right" else ("lateral", "medial")
+    sides = []
+    for sheet, index in geometry.sheets:
+        main_names = ("medial", "lateral") if sheet.side == "right" else ("lateral", "medial")
         eyes = zip(
-            (*words, "from above", "from below"),
+            (*main_names, "from above", "from below"),
             (_FROM_LEFT, _FROM_RIGHT, _FROM_ABOVE, _FROM_BELOW),
             strict=True,
         )
         folds = _folds(sheet)
-        for word, (right, up) in eyes:
+        for name, (right, up) in eyes:
             vertices, light = _seen(sheet, np.array([right, up, np.cross(right, up)]))
-            own = np.append(index, -1)[vertices]
-            greys = light * folds[vertices] * np.where(own >= 0, 1, 0.55)
-            found.append(Side(f"{sheet.side} {word}".strip(), own, greys, word in words))
-    return found
+            analysed = np.append(index, -1)[vertices]
+            greys = light * folds[vertices] * np.where(analysed >= 0, 1, 0.55)
+            sides.append(Side(f"{sheet.side} {name}".strip(), analysed, greys, name in main_names))
+    return sides
 
 
 def _folds(sheet: Sheet) -> Array:

@@ -1,4 +1,4 @@
-"""Figures of response curves."""
+"""Plot response curves."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -78,19 +78,19 @@ def plot_curves(
 
 @styled
 def plot_region_curves(table: pd.DataFrame, units: str = PERCENT, most: int = 6) -> Figure:
-    """Plot a ``desc-rois_hrf`` table: a panel a region, with the ``most`` largest conditions."""
+    """Plot the ``most`` largest conditions of a ``desc-rois_hrf`` table, region by region."""
     return _panels_of(table, table["roi"].map(short), "trial_type", units, most)
 
 
 @styled
 def plot_contrast_curves(table: pd.DataFrame, units: str = PERCENT, most: int = 4) -> Figure:
-    """Plot a ``desc-roicontrasts`` table: a panel a region, with the ``most`` largest contrasts."""
+    """Plot the ``most`` largest contrasts of a ``desc-roicontrasts`` table, region by region."""
     return _panels_of(table, table["roi"].map(short), "contrast", units, most, canonical=False)
 
 
 @styled
 def plot_group_curves(table: pd.DataFrame, units: str = PERCENT) -> Figure:
-    """Plot a ``desc-roigroups`` table: a panel a region and effect, with each group's curve."""
+    """Plot each group's curve from a ``desc-roigroups`` table, one panel per region and effect."""
     titles = table["roi"].map(short) + "\n" + table["contrast"].map(short)
     return _panels_of(table, titles, "group", units, len(COLOURS), canonical=False)
 
@@ -98,15 +98,15 @@ def plot_group_curves(table: pd.DataFrame, units: str = PERCENT) -> Figure:
 def _panels_of(
     table: pd.DataFrame, titles: pd.Series, key: str, units: str, most: int, canonical: bool = True
 ) -> Figure:
-    sizes = table["effect"].abs().groupby(table[key], sort=False).max()
-    names = [name for name in sizes.index if name in sizes.nlargest(min(most, len(COLOURS))).index]
+    peaks = table["effect"].abs().groupby(table[key], sort=False).max()
+    names = [name for name in peaks.index if name in peaks.nlargest(min(most, len(COLOURS))).index]
     table = table.assign(title=titles.to_numpy())[table[key].isin(names).to_numpy()]
     parts = [rows for _, rows in table.groupby(["roi", "title"], sort=False)]
     figure, axes = panels(len(parts), 4 if len(parts) > 6 or len(parts) == 4 else 3, 2.1)
     for panel, rows in zip(axes, parts, strict=True):
         for name, colour in zip(names, COLOURS, strict=False):
-            own = rows[rows[key] == name]
-            _band(panel, own["lag"], own["effect"], 1.96 * own["sd"], colour, short(name))
+            curve = rows[rows[key] == name]
+            _band(panel, curve["lag"], curve["effect"], 1.96 * curve["sd"], colour, short(name))
         panel.axhline(0, color="#cccccc", linewidth=0.8, zorder=0)
         if canonical:
             _canonical(panel, np.unique(rows["lag"]), rows["effect"].to_numpy())
@@ -117,8 +117,8 @@ def _panels_of(
 @styled
 def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
     """Plot the ``most`` precise delays of a ``desc-tests`` table, with their 95% intervals."""
-    known = table.dropna(subset="delay").reset_index(drop=True)
-    rows = known.nsmallest(most, "delaysd").sort_index()
+    delays = table.dropna(subset="delay").reset_index(drop=True)
+    rows = delays.nsmallest(most, "delaysd").sort_index()
     figure, (axes,) = panels(1, 1, 0.25 + 0.2 * len(rows), measured=True)
     at, passed = np.arange(len(rows)), (rows["activedelay"] == 1).to_numpy()
     axes.axvline(0, color=GREY, linewidth=0.8)
@@ -128,7 +128,7 @@ def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
     keys = rows.reindex(columns=["roi", "contrast", "covariate"]).to_numpy(object)
     labels = (f"{roi} · {name}" + f" by {by}" * bool(by and pd.notna(by)) for roi, name, by in keys)
     axes.set_yticks(at, [short(label, 70) for label in labels])
-    cut = f"; the {most} most precise of {len(known)}" * (len(known) > most)
+    cut = f"; the {most} most precise of {len(delays)}" * (len(delays) > most)
     axes.set(xlabel=f"Delay (s){cut}", ylim=(len(rows) - 0.4, -0.6))
     return figure
 

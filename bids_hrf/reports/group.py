@@ -1,4 +1,4 @@
-"""The section of one task at the group level."""
+"""Fill the section of the group's report for one task."""
 
 from pathlib import Path
 
@@ -19,13 +19,13 @@ from bids_hrf.reports.section import Section, table_item, texts
 from bids_hrf.reports.style import unit_of
 from bids_hrf.reports.trust import group_checks
 
-_SCREENING = {"participant_id": "Subject", "motion": "Motion (mm)", "censored": "Censored (%)"}
-_SCREENING |= {"coverage": "Coverage (%)", "alignment": "Alignment (overlap)"}
-_SCREENING |= {"responding": "Responding (%)", "latency": "Latency (s)", "outlying": "Stands out"}
+_QC_COLUMNS = {"participant_id": "Subject", "motion": "Motion (mm)", "censored": "Censored (%)"}
+_QC_COLUMNS |= {"coverage": "Coverage (%)", "alignment": "Alignment (overlap)"}
+_QC_COLUMNS |= {"responding": "Responding (%)", "latency": "Latency (s)", "outlying": "Stands out"}
 
 
 def fill_group(section: Section, anatomy: Path | None, budget: int) -> None:
-    """Fill the section; with no ``budget`` of bytes, only its first screen."""
+    """Fill the section within ``budget`` bytes. With 0, add only findings, checks and methods."""
     fit, count, maps = section.fit, len(section.fit.record["Participants"]), None
     section.about = f"{count} subject{'s' * (count > 1)}; method {fit.record['Settings']['method']}"
     with section.guarded("The maps"):
@@ -89,16 +89,16 @@ def _curves(section: Section, whose: str) -> None:
 def _subjects(section: Section, maps: Maps | None) -> None:
     if (table := section.fit.table("screening")) is None:
         return
-    section.heading("Subjects to screen")
+    section.heading("Quality control")
     table = table.sort_values("outlying", kind="stable")
     caption = (
         "Marked values lie over 3.5 robust sd from the median of five or more subjects, or are a "
         f"failed alignment, motion above {LIMITS['motion']:g} mm a scan, over "
         f"{LIMITS['censored']:g}% censored or under {LIMITS['coverage']:g}% covered. Latency is "
-        "the peak of the subject's curve above. Nobody is left out for a mark."
+        "the peak of the subject's curve above. Marked subjects are still included."
     )
     marks = [text.split() for text in texts(table["outlying"])]
-    section.items.append(table_item(caption, table, _SCREENING, marks=marks) | {"open": True})
+    section.items.append(table_item(caption, table, _QC_COLUMNS, marks=marks) | {"open": True})
     if maps and (counts := maps.fit.map("count")) is not None and np.ptp(counts) > 0:
         scale = Scale(LATENCY, 0, float(counts.max()), "Subjects")
         rows = [maps.row("", np.where(counts < counts.max(), counts, np.nan), scale)]

@@ -1,4 +1,4 @@
-"""The methods paragraph, written from the settings that a fit really used."""
+"""Write the methods paragraph from the settings that a fit really used."""
 
 from pathlib import Path
 from typing import Any
@@ -142,20 +142,22 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
         )
     elif record["Tested"]:
         sentences.append(
-            "For the group, each subject was solved anew on up to ten shape modes a condition, "
-            "under one prior that is weak beside the information of all subjects together."
+            "For the group, each subject was solved anew on up to ten basis functions per "
+            "condition, under one prior that is weak beside the information of all subjects "
+            "together."
         )
         sentences.append(
             f"Curves were averaged over {len(record['Participants'])} subjects, each counting "
             "once. The mean response was tested by a t test of the subjects' scores for one "
             "of several plausible shapes, chosen in each voxel from their sums of squares, which "
             f"keeps the test exact (Läuter 1996), at {rate}; "
-            f"family-wise p-values come from up to {settings['sign_flips']:,} sign flips."
+            f"family-wise p-values come from up to {settings['sign_flips']:,} sign-flip "
+            "permutations."
         )
         if any(name.endswith("desc-clusters_hrf.tsv") for name in record["Files"]):
             sentences.append(
                 f"Clusters of the signed z beyond ±{THRESHOLD} were tested by their mass, against "
-                "the heaviest cluster of each flip."
+                "the heaviest cluster of each permutation."
             )
         if settings.get("session_contrast"):
             sentences.append("Sessions were compared within subjects.")
@@ -173,7 +175,7 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
         sentences.append(
             "To compare responses, their unshrunken curves were projected on one shape, chosen for "
             "all of them together, and on that shape's change with peak time. The first "
-            "projection gave the size, and the ratio of the second to the first the delay."
+            "projection gave the amplitude, and the ratio of the second to the first the delay."
         )
     if trials:
         chosen = (

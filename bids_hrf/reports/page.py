@@ -77,7 +77,10 @@ def _fill(
     fill: Callable[[Section, Path | None, int], None],
     anatomy: Mapping[str, Path],
 ) -> None:
-    """Share the page's bytes out. Once another like the last has no room, the rest get none."""
+    """Share the page's bytes among the sections.
+
+    Once a section as large as the last would not fit, the remaining ones get no figures.
+    """
     left, last = PAGE_BYTES, 0
     for index, section in enumerate(sections):
         image, waiting = anatomy.get(section.fit.prefix), min(len(sections), FULL_SECTIONS) - index

@@ -1,4 +1,4 @@
-"""The section of one participant's fit."""
+"""Fill the section of a participant's report for one fit."""
 
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ _SHAPES |= {"lag": "Gaussian lag (s)", "dispersion": "Gaussian dispersion (s)"}
 
 
 def fill_participant(section: Section, anatomy: Path | None, budget: int) -> None:
-    """Fill the section; with no ``budget`` of bytes, only its first screen."""
+    """Fill the section within ``budget`` bytes. With 0, add only findings, checks and methods."""
     fit, runs, maps = section.fit, section.fit.record["Runs"], None
     section.about = (
         f"{len(runs)} run{'s' * (len(runs) > 1)}, {sum(run['Scans'] for run in runs):,} scans, "
@@ -193,20 +193,20 @@ def _trials(section: Section) -> None:
     unit = unit_of(fit.record["Units"])
     for region in _strongest_regions(section, 1):
         caption = f"“{region}”: each trial with its standard error."
-        own, series = trials[trials["roi"] == region], section.regions("series")
-        if own["lag"].notna().any() and series is not None and region in set(series["roi"]):
+        rows, series = trials[trials["roi"] == region], section.regions("series")
+        if rows["lag"].notna().any() and series is not None and region in set(series["roi"]):
             first = series[(series["roi"] == region) & (series["run"] == 1)]
             text = f"“{region}”: Kruggel's Gaussian fitted to each trial of the first run."
-            section.figure(text, plot_trial_fits, first, own[own["run_index"] == 1], unit)
+            section.figure(text, plot_trial_fits, first, rows[rows["run_index"] == 1], unit)
             caption += " Gain, lag and dispersion are those of the Gaussian fitted to it."
         caption += " Crosses are outliers." if (trials["outlier"] == 1).any() else ""
-        section.figure(caption, plot_trials, own, unit)
+        section.figure(caption, plot_trials, rows, unit)
     if (trend := section.regions("habituation")) is not None:
         clear = trend[trend["slope"].abs() > 3 * trend["se"]]
         titles = {
             "roi": "Region",
             "trial_type": "Condition",
-            "slope": "Change a repetition",
+            "slope": "Change per repetition",
             "se": "± se",
         }
         section.table(
@@ -216,11 +216,11 @@ def _trials(section: Section) -> None:
 
 def _held_out(section: Section) -> None:
     fit = section.fit
-    estimated, fixed, found = fit.map("cvr2"), fit.map("cvr2fixed"), fit.record.get("HeldOut")
-    if estimated is None or fixed is None or found is None:
+    estimated, fixed, scores = fit.map("cvr2"), fit.map("cvr2fixed"), fit.record.get("HeldOut")
+    if estimated is None or fixed is None or scores is None:
         return
     section.heading("Held-out R²")
-    section.findings.append(_held_out_finding(found))
+    section.findings.append(_held_out_finding(scores))
     section.figure(
         "Each dot is a voxel. Both models are shrunken alike, so only their shapes differ.",
         plot_held_out,
@@ -229,19 +229,19 @@ def _held_out(section: Section) -> None:
     )
 
 
-def _held_out_finding(found: dict[str, Any]) -> str:
-    if "cvr2" not in found:
+def _held_out_finding(scores: dict[str, Any]) -> str:
+    if "cvr2" not in scores:
         return "Too few voxels respond in the training data to compare predictions."
-    ours, fixed, plain = (found[name] for name in ("cvr2", "cvr2fixed", "cvr2canonical"))
+    ours, fixed, plain = (scores[name] for name in ("cvr2", "cvr2fixed", "cvr2canonical"))
     verdict = (
         "Estimating the shape paid."
-        if found["ShapePaid"]
+        if scores["ShapePaid"]
         else "The canonical shape predicts about as well, or better."
     )
-    if not found["ShapePaid"] and ours > fixed + 0.05 * abs(ours):
+    if not scores["ShapePaid"] and ours > fixed + 0.05 * abs(ours):
         verdict = "The folds do not agree on which shape predicts better."
     return (
-        f"In the {found['Voxels']:,} voxels that respond in the training data, held-out R² is "
+        f"In the {scores['Voxels']:,} voxels that respond in the training data, held-out R² is "
         f"{plain:.3f} for the canonical GLM, {fixed:.3f} with our shrinkage ({fixed - plain:+.3f}) "
         f"and {ours:.3f} with the estimated shape too ({ours - fixed:+.3f}). {verdict}"
     )

@@ -1,4 +1,4 @@
-"""Maps on a brain, as strips of pixels: the whole brain at once, and slices or a cortex's sides."""
+"""Draw maps on a brain as strips of pixels: projections, slices, or views of a cortex."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,11 +22,11 @@ _SEEN_FROM = ("from the side", "from behind", "from above")
 
 @dataclass(frozen=True)
 class Panel:
-    """``greys`` and each cell's place (or -1) are (rows x columns), from the top left."""
+    """A panel is one picture in a strip. Its arrays are (rows x columns), from the top left."""
 
     label: str
     greys: Array
-    index: Array
+    index: Array  # each cell's voxel or vertex, or -1
     size: Array  # width and height, in any unit
 
 
@@ -35,7 +35,7 @@ def _upright(plane: Array) -> Array:
 
 
 def _through(view: View, greys: Array, weight: Array, prefix: str = "") -> list[Panel]:
-    """Look through the brain along each axis, at the place with the highest ``weight``."""
+    """Project the brain along each axis, showing the voxel with the highest ``weight``."""
     box, panels = np.nan_to_num(view.box(weight), nan=-1), []
     for axis in view.planes:
         index = np.take_along_axis(view.index, box.argmax(axis, keepdims=True), axis)
@@ -47,13 +47,13 @@ def _through(view: View, greys: Array, weight: Array, prefix: str = "") -> list[
 
 
 class VolumeScene:
-    """Draws every map on the same slices."""
+    """This scene draws every map of a volume on the same slices."""
 
     def __init__(self, view: View, greys: Array, focus: Array) -> None:
         self.view, self.greys, self.slices = view, greys, view.chosen_slices(focus)
 
     def whole(self, weight: Array) -> list[Panel]:
-        """Return views that miss no place."""
+        """Return projections through the whole brain, or the slice if there is only one."""
         return _through(self.view, self.greys, weight) if self.view.planes[1:] else self.parts()
 
     def parts(self) -> list[Panel]:
@@ -70,35 +70,37 @@ class VolumeScene:
         ]
 
     def strips(self, weight: Array) -> list[list[Panel]]:
-        """Return a map's row."""
+        """Return the strips of panels that show one map."""
         return [self.whole(weight)] * (len(self.view.planes) > 1) + [self.parts()]
 
 
 class SurfaceScene:
-    """Draws a cortex from several sides, and looks through a CIFTI's subcortex."""
+    """This scene draws a cortex from several sides, and a projection of a CIFTI's subcortex."""
 
-    def __init__(self, places: Geometry) -> None:
-        self.sides = sides_of(places)
-        self._own, coordinates, affine = places.voxels
-        if len(self._own):
+    def __init__(self, geometry: Geometry) -> None:
+        self.sides = sides_of(geometry)
+        self._voxels, coordinates, affine = geometry.voxels
+        if len(self._voxels):
             grid = Grid(tuple(coordinates.max(axis=0) + 1), affine)
             flat = np.ravel_multi_index(tuple(coordinates.T), grid.shape, order="F")
             self._view = View(Layout(grid, flat))
 
     def whole(self, weight: Array) -> list[Panel]:
-        """Return the outer and the inner side of each hemisphere."""
+        """Return the lateral and the medial view of each hemisphere."""
         return [_panel(side) for side in self.sides if side.main]
 
     def strips(self, weight: Array) -> list[list[Panel]]:
-        """Return a map's row."""
+        """Return the strips of panels that show one map."""
         others = [_panel(side) for side in self.sides if not side.main and len(self.sides) < 5]
-        if not len(self._own):
+        if not len(self._voxels):
             return [self.whole(weight) + others]
-        deep = _through(self._view, 1.0 * (self._view.index >= 0), weight[self._own], "subcortex ")
-        index = np.append(self._own, -1)
+        deep = _through(
+            self._view, 1.0 * (self._view.index >= 0), weight[self._voxels], "subcortex "
+        )
+        index = np.append(self._voxels, -1)
         return [
             self.whole(weight),
-            [Panel(own.label, own.greys, index[own.index], own.size) for own in deep[-1:]],
+            [Panel(p.label, p.greys, index[p.index], p.size) for p in deep[-1:]],
         ]
 
 
@@ -112,17 +114,17 @@ def painted(panels: Sequence[Panel], values: Array, scale: Scale) -> dict[str, A
     zoom, values = min(zoom, 1.35 * _HEIGHT / panels[0].size[0]), np.append(values, np.nan)
     height = max(round(zoom * max(panel.size[1] for panel in panels)), 1)
     for panel in panels:
-        width, own = np.maximum(np.round(zoom * panel.size), 1).astype(int).tolist()
+        width, tall = np.maximum(np.round(zoom * panel.size), 1).astype(int).tolist()
         greys = Image.fromarray((_WHITE * panel.greys).astype(np.uint8))
-        pixels = np.array(greys.resize((width, own), Image.Resampling.BILINEAR).convert("RGB"))
+        pixels = np.array(greys.resize((width, tall), Image.Resampling.BILINEAR).convert("RGB"))
         rows, columns = (
             ((np.arange(count) + 0.5) * cells / count).astype(int)
-            for count, cells in zip((own, width), panel.index.shape, strict=True)
+            for count, cells in zip((tall, width), panel.index.shape, strict=True)
         )
         shown = values[panel.index[np.ix_(rows, columns)]]
         pixels[np.isfinite(shown)] = scale.colours(shown[np.isfinite(shown)])
-        above = (height - own) // 2
-        parts.append(np.pad(pixels, ((above, height - own - above), (2, 2), (0, 0))))
+        above = (height - tall) // 2
+        parts.append(np.pad(pixels, ((above, height - tall - above), (2, 2), (0, 0))))
     widths = [part.shape[1] for part in parts]
     return {
         "image": picture_uri(Image.fromarray(np.hstack(parts))),

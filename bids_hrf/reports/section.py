@@ -1,4 +1,4 @@
-"""One fit's part of a page: findings first, then items that may each fail without harm."""
+"""Collect one fit's part of a page: its findings, then items that may each fail without harm."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -23,7 +23,7 @@ LOGGER = logging.getLogger("bids_hrf")
 
 @dataclass
 class Section:
-    """``items`` are headings, figures, tables and text, in the order of the page."""
+    """A section reports one fit. ``items`` are its headings, figures, tables and text, in order."""
 
     fit: StoredFit
     threads: int = 1
@@ -53,10 +53,10 @@ class Section:
         table = self.fit.table("regions")
         if table is None or "place" not in table or not self.fit.record.get("RegionsFromSameData"):
             return {}
-        return {name: f"{name}: {place}" for name, place in table[["name", "place"]].to_numpy()}
+        return {name: f"{name}: {peak}" for name, peak in table[["name", "place"]].to_numpy()}
 
     def regions(self, desc: str) -> pd.DataFrame | None:
-        """Return a table of regions, or of a group's peaks. Automatic ones get their places."""
+        """Return a table of regions or group peaks. Automatic regions' names get their location."""
         if desc not in self._tables:
             self._tables[desc] = self._read_regions(desc)
         return self._tables[desc]
@@ -71,11 +71,11 @@ class Section:
         return table.replace(dict.fromkeys({"roi", "earlier", "later"} & set(table), self._titles))
 
     def size(self) -> int:
-        """Return about how many bytes it takes in the page."""
+        """Return about how many bytes the section takes in the page."""
         return len(repr([self.items, self.glance]))
 
     def heading(self, text: str) -> None:
-        """Start a part."""
+        """Add a heading."""
         self.items.append({"kind": "heading", "text": text})
 
     def text(self, text: str) -> None:
@@ -96,7 +96,7 @@ class Section:
 
 
 def texts(column: Iterable[object]) -> list[str]:
-    """Return a column of names with an empty text for each that is missing."""
+    """Return a column of names, with an empty string for each that is missing."""
     return [cell if isinstance(cell, str) else "" for cell in column]
 
 
@@ -109,18 +109,18 @@ def table_item(
 ) -> dict[str, Any]:
     """Return a table as text cells; a long one starts folded.
 
-    A row may have one of ``links`` to a place and a map in the viewer, and columns to mark.
+    For each row, ``links`` gives a voxel and a map in the viewer, and ``marks`` columns to mark.
     """
-    known = [n for n in columns if n in table and (table[n].notna() & (table[n] != "")).any()]
+    shown = [n for n in columns if n in table and (table[n].notna() & (table[n] != "")).any()]
     if len(table) > MAX_ROWS:
         caption += f" The first {MAX_ROWS} of {len(table):,} rows; the TSV has all."
-    rows = table[known].head(MAX_ROWS).itertuples(index=False)
+    rows = table[shown].head(MAX_ROWS).itertuples(index=False)
     return {
         "kind": "table",
         "text": caption,
-        "header": [(columns[name], pd.api.types.is_numeric_dtype(table[name])) for name in known],
+        "header": [(columns[name], pd.api.types.is_numeric_dtype(table[name])) for name in shown],
         "rows": [
-            (link, [(_cell(value), name in marked) for name, value in zip(known, row, strict=True)])
+            (link, [(_cell(value), name in marked) for name, value in zip(shown, row, strict=True)])
             for row, link, marked in zip(
                 rows, chain(links, repeat(None)), chain(marks, repeat(())), strict=False
             )

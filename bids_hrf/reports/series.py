@@ -1,4 +1,4 @@
-"""Figures over the time of a run: the design, data and fit, motion, and single trials."""
+"""Plot the design, the data and fit, motion, and single trials over the time of a run."""
 
 from typing import Any
 
@@ -119,11 +119,11 @@ def plot_trials(table: pd.DataFrame, units: str = PERCENT) -> Figure:
             else {"trials": time.notna()}
         )
         for (label, rows), colour in zip(groups.items(), COLOURS, strict=False):
-            own = table[rows & ~odd]
+            trials = table[rows & ~odd]
             panel.errorbar(
-                time[own.index],
-                own[measure],
-                own[f"{measure}_se"],
+                time[trials.index],
+                trials[measure],
+                trials[f"{measure}_se"],
                 fmt="o",
                 color=colour,
                 markersize=3,

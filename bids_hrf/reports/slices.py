@@ -1,4 +1,4 @@
-"""Figures of maps."""
+"""Plot maps on slices or a mesh, and the distribution of their values."""
 
 from typing import Any
 
@@ -24,20 +24,20 @@ def plot_map(
     colours: str = "viridis",
     focus: Array | None = None,
 ) -> Figure:
-    """Plot values over a fit's voxels on slices; given its ``places``, a surface's on its mesh.
+    """Plot values over a fit's voxels on slices, or on a mesh if given a surface's ``geometry``.
 
-    Vertices without a mesh are plotted in their order.
-    NaN is transparent. ``background`` is a box of greys from ``View.background``. The slices are
-    those with the most voxels of ``focus``, by default of finite values.
+    Vertices without a mesh are plotted in file order. NaN is transparent. ``background`` is a box
+    of greys from ``View.background``. The slices are those with the most voxels of ``focus``, by
+    default of finite values.
     """
-    places = layout if isinstance(layout, Geometry) else None
+    geometry = layout if isinstance(layout, Geometry) else None
     layout = layout.layout if isinstance(layout, Geometry) else layout
     view = layout if isinstance(layout, View) else View(layout)
-    known = values[np.isfinite(values)]
-    low, high = limits or (np.percentile(known, [2, 98]) if known.size else (0, 1))
+    finite = values[np.isfinite(values)]
+    low, high = limits or (np.percentile(finite, [2, 98]) if finite.size else (0, 1))
     style: dict[str, Any] = {"cmap": colours, "vmin": low, "vmax": high if high > low else low + 1}
-    if places and places.sheets:
-        return _on_mesh(places, values, label, style)
+    if geometry and geometry.sheets:
+        return _on_mesh(geometry, values, label, style)
     if view.affine is None:
         figure, (axes,) = panels(1, 1, 1.3)
         axes.scatter(np.arange(len(values)), values, c=values, s=4, linewidths=0, **style)
@@ -79,8 +79,8 @@ def plot_map(
     return figure
 
 
-def _on_mesh(places: Geometry, values: Array, label: str, style: dict[str, Any]) -> Figure:
-    sides = [side for side in sides_of(places) if side.main]
+def _on_mesh(geometry: Geometry, values: Array, label: str, style: dict[str, Any]) -> Figure:
+    sides = [side for side in sides_of(geometry) if side.main]
     figure = Figure((2.3 * len(sides) + 0.8, 2), layout="constrained")
     for axes, side in zip(figure.subplots(1, len(sides)), sides, strict=True):
         axes.imshow(np.where(side.greys > 0, side.greys, np.nan), "gray", vmin=0, vmax=1)
@@ -96,11 +96,11 @@ def plot_histogram(maps: dict[str, Array]) -> Figure:
     """Plot the distribution of each map over the voxels; the keys label the axes."""
     figure, axes = panels(len(maps), 3, 1.5)
     for panel, (label, values) in zip(axes, maps.items(), strict=True):
-        known = values[np.isfinite(values)].astype(float)
-        low, high = np.percentile(known, [0.2, 99.5]) if known.size else (0, 1)
+        finite = values[np.isfinite(values)].astype(float)
+        low, high = np.percentile(finite, [0.2, 99.5]) if finite.size else (0, 1)
         margin = 0.05 * (high - low) if high - low > 1e-6 * abs(high) else 0.1 * abs(high) + 0.1
         panel.stairs(
-            *np.histogram(known, 40, (low - margin, high + margin)), fill=True, color=COLOURS[0]
+            *np.histogram(finite, 40, (low - margin, high + margin)), fill=True, color=COLOURS[0]
         )
         panel.set(xlabel=label, ylabel="Voxels")
     return figure

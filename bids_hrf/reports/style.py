@@ -1,4 +1,4 @@
-"""The look that all figures share."""
+"""Define the look that all figures share."""
 
 import base64
 import io
@@ -45,7 +45,7 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 
 class _Margins(LayoutEngine):
-    """Margins from the lines of text around the panels. Measuring every tick takes far longer."""
+    """This layout sets margins by counting lines of text, as measuring every tick is far slower."""
 
     _adjust_compatible = _colorbar_gridspec = True
 
@@ -57,7 +57,9 @@ class _Margins(LayoutEngine):
         left = 0.55 + inches(lambda axes: axes.get_ylabel())
         above = 0.12 + inches(lambda axes: axes.get_title() or axes.get_title("left"))
         below = 0.27 + inches(lambda axes: axes.get_xlabel())
-        legends = sum(own.get_window_extent().height / figure.dpi + 0.05 for own in figure.legends)
+        legends = sum(
+            legend.get_window_extent().height / figure.dpi + 0.05 for legend in figure.legends
+        )
         outer = [0.22 * bool(text) for text in (figure.get_supylabel(), figure.get_supxlabel())]
         apart = above + _LINE * bool(figure.axes[0].xaxis.get_tick_params().get("labelbottom", 1))
         tall = height - legends - above - below - outer[1] - apart * (grid.nrows - 1)
@@ -93,7 +95,7 @@ def panels(
 
 
 def short(name: object, width: int = 30) -> str:
-    """Fit a name into two lines; a legend would hide one that starts with an underscore."""
+    """Wrap a name into two lines, and escape a leading underscore, which a legend would hide."""
     text = str(name)
     text = text if len(text) <= 2 * width else f"{text[: width + 5]}…{text[-(width - 12) :]}"
     return "\n".join(textwrap.wrap(text, width)).replace("_", "\u200b_", text.startswith("_"))
@@ -105,7 +107,7 @@ def unit_of(units: str) -> str:
 
 
 def data_uri(figure: Figure, dpi: int = 100) -> str:
-    """Return the figure as an image that a page can hold."""
+    """Return a figure as a data URI, to embed in a page."""
     with warnings.catch_warnings(), mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         warnings.simplefilter("ignore")  # glyphs that the font lacks; the page has the text too
         figure.set_dpi(dpi)
@@ -116,7 +118,7 @@ def data_uri(figure: Figure, dpi: int = 100) -> str:
 
 
 def picture_uri(picture: Image.Image) -> str:
-    """Return pixels as an image that a page can hold."""
+    """Return an image as a data URI, to embed in a page."""
     stream = io.BytesIO()
     picture.convert("RGB").save(stream, "WEBP", quality=88, method=0)
     return "data:image/webp;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -1,4 +1,4 @@
-"""The checks of the first screen. Each is a sentence, and whether it raises a doubt."""
+"""Make the checks at the top of a report. Each is a flag for doubt and a sentence."""
 
 import numpy as np
 
@@ -27,23 +27,23 @@ def _warnings(fit: StoredFit) -> Check:
 
 
 def subject_checks(fit: StoredFit) -> list[Check]:
-    """Return a participant's."""
-    found, checks = quality_of(fit), [_warnings(fit)]
-    if np.isnan(found["motion"]):
+    """Return the checks of a participant's fit: warnings, motion, censoring and alignment."""
+    quality, checks = quality_of(fit), [_warnings(fit)]
+    if np.isnan(quality["motion"]):
         checks.append((True, "Head motion is not known."))
     else:
-        text = f"The head moved {found['motion']:.2f} mm a scan."
-        checks.append((found["motion"] > LIMITS["motion"], text))
-    text = f"{found['censored']:.0f}% of the volumes are censored."
-    checks.append((found["censored"] > LIMITS["censored"], text))
+        text = f"The head moved {quality['motion']:.2f} mm a scan."
+        checks.append((quality["motion"] > LIMITS["motion"], text))
+    text = f"{quality['censored']:.0f}% of the volumes are censored."
+    checks.append((quality["censored"] > LIMITS["censored"], text))
     if "Alignment" in fit.record:
-        failed = bool(found["misaligned"])
+        failed = bool(quality["misaligned"])
         checks.append((failed, f"The alignment {'FAILED' if failed else 'passed'} its check."))
     return checks
 
 
 def group_checks(fit: StoredFit) -> list[Check]:
-    """Return a group's."""
+    """Return the checks of a group: warnings, its size, and unaligned or outlying subjects."""
     count, checks = len(fit.record["Participants"]), [_warnings(fit)]
     if count < FEW_SUBJECTS:
         checks.append((True, "So few subjects show only strong effects, and inflate those."))

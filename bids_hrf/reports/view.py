@@ -1,4 +1,4 @@
-"""A fit's voxels as a box of axial slices, with left on the left; or a surface's as a strip."""
+"""Arrange a fit's voxels as axial slices with left on the left, or its vertices as a strip."""
 
 from pathlib import Path
 
@@ -15,7 +15,10 @@ _SLICES = 6
 
 
 class View:
-    """``index`` (x, y, z) holds each cell's voxel, or -1. ``affine`` maps a cell to millimetres."""
+    """A view is a box of cells around the analysed voxels.
+
+    ``index`` (x, y, z) holds each cell's voxel, or -1. ``affine`` maps a cell to millimetres.
+    """
 
     def __init__(self, layout: Layout) -> None:
         grid, count = layout.grid, len(layout.indices)
@@ -53,7 +56,7 @@ class View:
 
     @property
     def planes(self) -> list[int]:
-        """The axes across which the box has slices that are more than a line."""
+        """Return the axes whose slices are more than one cell wide and high."""
         return [axis for axis in range(3) if np.delete(self.index.shape, axis).min() > 1] or [2]
 
     def extent(self, axis: int) -> Array:
@@ -65,7 +68,7 @@ class View:
         return "L\u2002" * bool(self._oriented and np.delete(self.axes, axis)[0] == 0)
 
     def chosen_slices(self, focus: Array) -> list[int]:
-        """Take a few slices, not too close, with most of ``focus``; then fill the widest gaps."""
+        """Choose well-spaced slices that hold most of ``focus``, then fill the widest gaps."""
         weight, filled = np.nansum(self.box(focus), axis=(0, 1)), (self.index >= 0).sum(axis=(0, 1))
         at, chosen = np.arange(len(filled)), list[int]()
         while len(chosen) < min(_SLICES, (filled > 0).sum()):
@@ -89,7 +92,7 @@ class View:
         return f"{'xyz'[self.axes[2]]} = {round(centre[self.axes[2]])}"
 
     def background(self, mean: Array, anatomy: Path | None = None) -> Array:
-        """Return greys from 0 to 1, from the anatomy at finer cells if both have an orientation."""
+        """Return greys from 0 to 1: the finer anatomy if both are oriented, or else ``mean``."""
         box = np.nan_to_num(self.box(mean))
         values, grid = read_maps(anatomy) if anatomy and self._oriented else (mean, None)
         if self.affine is not None and grid and grid.code != UNORIENTED:

@@ -1,6 +1,6 @@
-"""The data behind the page's viewer, within a budget of bytes.
+"""Pack the data for the page's interactive viewer within a budget of bytes.
 
-Every map has its values wherever it is coloured. The strongest places also have their curves at
+Every map has its values wherever it is coloured. The strongest voxels also have their curves at
 8 bits, and their values in all maps.
 """
 
@@ -31,7 +31,7 @@ Curve = tuple[str, str | None]  # a condition or contrast, and a subset of the g
 
 
 def _packed(values: Array, dtype: str, steps: bool = False) -> dict[str, Any]:
-    """Deflate an array's first bytes, then its second ones; with ``steps``, of its differences."""
+    """Compress an array, byte plane by byte plane. ``steps`` stores successive differences."""
     flat = np.ascontiguousarray(values, dtype).ravel()
     flat = np.diff(flat, prepend=np.zeros(1, flat.dtype)) if steps else flat
     planes = flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes()
@@ -47,7 +47,7 @@ def _size(content: Any) -> int:
 def viewer_data(
     maps: Maps, regions: pd.DataFrame | None, budget: int, threads: int = 1
 ) -> dict[str, Any]:
-    """Return what the viewer needs. Its places are numbered as ``maps.order`` lists them."""
+    """Return what the viewer needs. Its voxels are numbered as ``maps.order`` lists them."""
     fit, curves = maps.fit, _curves_of(maps.fit)
     size = 2 * len(curves) * len(fit.lags)
     data: dict[str, Any] = _brain(maps, budget // 4) | {
@@ -59,13 +59,13 @@ def viewer_data(
         "canonical": canonical_hrf(fit.lags).round(4).tolist(),
         "regions": _regions(maps, regions, max(budget // 16 // (5 * size), 1)),
         "scales": {
-            kind: vars(own) | {"label": own.label, "ticks": own.ticks, "table": own.table.tolist()}
-            for kind, own in maps.scales.items()
+            kind: vars(s) | {"label": s.label, "ticks": s.ticks, "table": s.table.tolist()}
+            for kind, s in maps.scales.items()
         },
     }
     left = budget - _size(data)
-    each = _BYTES_A_VALUE * size + 2 * len(maps.layers) + 8
-    most = max(int(0.8 * left / each), len(maps.linked) + 20)
+    voxel_bytes = _BYTES_A_VALUE * size + 2 * len(maps.layers) + 8
+    most = max(int(0.8 * left / voxel_bytes), len(maps.linked) + 20)
     excerpt = _read_curves(fit, curves, maps.ranked(), most, threads)
     held, data["maps"] = np.isin(maps.order, excerpt.places), []
     for layer in maps.by_interest():
@@ -73,7 +73,7 @@ def viewer_data(
             break
         data["maps"].append(_map(maps, layer, held, curves))
     data["absent"], left = len(maps.layers) - len(data["maps"]), budget - _size(data)
-    data["maps"].sort(key=lambda own: (list(KINDS).index(own["kind"]), own["id"]))
+    data["maps"].sort(key=lambda entry: (list(KINDS).index(entry["kind"]), entry["id"]))
     while _size(packed := _packed_curves(maps, excerpt)) > left:
         if (fewer := int(0.97 * len(excerpt.places) * left / _size(packed))) < 20:
             break
@@ -84,7 +84,7 @@ def viewer_data(
 def _brain(maps: Maps, budget: int) -> dict[str, Any]:
     """Return the box and its greys, or the sides of a cortex."""
     if not isinstance(scene := maps.scene, VolumeScene):
-        points, places = maps.fit.geometry.points, maps.fit.layout.indices
+        points, vertices = maps.fit.geometry.points, maps.fit.layout.indices
         sides = [
             {
                 "label": side.label,
@@ -94,9 +94,9 @@ def _brain(maps: Maps, budget: int) -> dict[str, Any]:
             }
             for side in scene.sides
         ]
-        known = np.isfinite(points).all() and 4 * len(points) < budget
-        return {"sides": sides, "vertices": _packed(places, "<i4", steps=True)} | {
-            "points": _packed(points.round(), "<i2") if known else None
+        has_points = np.isfinite(points).all() and 4 * len(points) < budget
+        return {"sides": sides, "vertices": _packed(vertices, "<i4", steps=True)} | {
+            "points": _packed(points.round(), "<i2") if has_points else None
         }
     view, greys = scene.view, scene.greys
     while _size(packed := _packed(4 * np.round(42 * greys), "u1", steps=True)) > budget:
@@ -118,7 +118,7 @@ def _brain(maps: Maps, budget: int) -> dict[str, Any]:
 
 
 def _map(maps: Maps, layer: Layer, held: Array, curves: list[Curve]) -> dict[str, Any]:
-    """A value is stored as ``4 · round(value / step)``, plus 1 if known, plus 2 if coloured."""
+    """Pack a map as ``4 · round(value / step)``, plus 1 where known and 2 where coloured."""
     values, drawn = layer.values[maps.order], maps.drawn(layer)[maps.order]
     known = np.isfinite(values) & (drawn | held)
     values = np.where(known, values, 0)
@@ -139,13 +139,13 @@ def _map(maps: Maps, layer: Layer, held: Array, curves: list[Curve]) -> dict[str
 
 def _curves_of(fit: StoredFit) -> list[Curve]:
     stat, subsets = _stats(fit)[0], {None: None} | fit.record.get("Covariates", {})
-    found = [
+    curves = [
         (name, subset)
         for subset, column in subsets.items()
         for name in dict.fromkeys([*fit.conditions, *fit.record["Labels"]])
         if fit.path(names.curve(fit.label(name), stat, column))
     ]
-    return found[: max(MOST_CURVES, len(fit.record["Labels"]))]
+    return curves[: max(MOST_CURVES, len(fit.record["Labels"]))]
 
 
 def _stats(fit: StoredFit) -> tuple[str, str]:
@@ -157,8 +157,8 @@ def _curves_for(fit: StoredFit, layer: Layer, curves: list[Curve]) -> list[int]:
     wanted: list[Curve] = [(layer.name, None)]
     if layer.column:
         start = f"{layer.column.split(': ')[0]}: "
-        own = [c for c in curves if c[0] == layer.name and (c[1] or "").startswith(start)]
-        wanted = own or wanted
+        of_groups = [c for c in curves if c[0] == layer.name and (c[1] or "").startswith(start)]
+        wanted = of_groups or wanted
     elif layer.name not in (*fit.conditions, fit.omnibus):
         sidecar = fit.path(f"{names.curve(fit.label(layer.name), 'effect')}.json")
         terms = read_json(sidecar).get("Weights", ()) if sidecar else ()
@@ -169,17 +169,17 @@ def _curves_for(fit: StoredFit, layer: Layer, curves: list[Curve]) -> list[int]:
 def _read_curves(
     fit: StoredFit, curves: list[Curve], ranked: Array, most: int, threads: int
 ) -> Excerpt:
-    """Return the curves of the first of the ``ranked`` places; of those in an excerpt, if any."""
+    """Return the curves of the first ``most`` ranked voxels, among those of an excerpt if any."""
     if path := fit.path(names.EXCERPT):
         stored = Excerpt.read(path)
         rows = np.searchsorted(stored.places, ranked[np.isin(ranked, stored.places)])
         return stored.take(rows[:most])
-    files, places = (
+    files, voxels = (
         [(n, stat, subset) for n, subset in curves for stat in _stats(fit)],
         ranked[:most],
     )
-    read = map_threads(lambda own: fit.curve(*own, among=places).T, files, threads)
-    return Excerpt.of(places, np.stack(read, axis=1).reshape(len(places), len(curves), 2, -1))
+    read = map_threads(lambda file: fit.curve(*file, among=voxels).T, files, threads)
+    return Excerpt.of(voxels, np.stack(read, axis=1).reshape(len(voxels), len(curves), 2, -1))
 
 
 def _packed_curves(maps: Maps, curves: Excerpt) -> dict[str, Any]:
@@ -193,10 +193,10 @@ def _packed_curves(maps: Maps, curves: Excerpt) -> dict[str, Any]:
 def _regions(maps: Maps, table: pd.DataFrame | None, most: int) -> list[dict[str, Any]]:
     if table is None:
         return []
-    found, conditions = [], maps.fit.conditions
+    regions, conditions = [], maps.fit.conditions
     for name, rows in list(table.groupby("roi", sort=False))[:most]:
         order = pd.MultiIndex.from_product([conditions, np.unique(rows["lag"])])
         values = rows.set_index(["trial_type", "lag"])[["effect", "sd"]].reindex(order).fillna(0)
         both = values.to_numpy().reshape(len(conditions), -1, 2).transpose(0, 2, 1)
-        found.append({"name": name, "values": _packed(both, "<f4")})
-    return found
+        regions.append({"name": name, "values": _packed(both, "<f4")})
+    return regions

@@ -1,1 +1,1 @@
-"""BIDS Stats Models: read a file, refuse what cannot be honoured, and apply the rest."""
+"""Read a BIDS Stats Models file, refuse what cannot be honoured, and apply the rest."""

@@ -1,4 +1,4 @@
-"""Read a model file whole: what its nodes mean here, and what of them cannot be honoured."""
+"""Read a model file, interpret its nodes, and name all the parts that cannot be honoured."""
 
 import hashlib
 import json
@@ -33,9 +33,9 @@ _OVER_ROWS = ("Demean", "Scale", "Orthogonalize", "Lag")
 
 @dataclass(frozen=True)
 class StatsModel:
-    """A file that can be honoured: its ``run`` node, those that pool runs, and those of the group.
+    """This is a valid model file: its ``run`` node, the nodes that pool runs, and the group's.
 
-    ``notes`` are for the participant level, and ``group_notes`` for the other.
+    ``notes`` are for the participant level, and ``group_notes`` for the group level.
     """
 
     path: Path
@@ -49,12 +49,12 @@ class StatsModel:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The run node's ``Options``."""
+        """Return the run node's ``Options``, without those that are null."""
         return {k: v for k, v in self.run.model.get("Options", {}).items() if v is not None}
 
     @property
     def key(self) -> str:
-        """A digest of what makes the run node's events and confounds."""
+        """Return a digest of everything that determines the run node's events and confounds."""
         parts = [self.run.instructions, self.run.model, [self.curve_name(e) for e in self.run.x]]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
 
@@ -64,7 +64,7 @@ class StatsModel:
         return {"trial_type", *(name for step in steps for name in listed(step["Input"]))}
 
     def curve_name(self, variable: str) -> str:
-        """Return a variable's curve: ``go`` for ``trial_type.go``, if that is clear."""
+        """Name a variable's curve: ``go`` for ``trial_type.go``, unless that is ambiguous."""
         node = self.run
         used = sorted(
             c for c in self._factored if any(entry.startswith(f"{c}.") for entry in node.x)
@@ -72,13 +72,13 @@ class StatsModel:
         start = "trial_type." if "trial_type" in used or len(used) != 1 else f"{used[0]}."
         short = variable.removeprefix(start)
         taken = any(matches(short, entry) for entry in node.x if entry != INTERCEPT) or any(
-            own.name == short and not _is_alone(own, variable) for own in node.contrasts
+            c.name == short and not _is_alone(c, variable) for c in node.contrasts
         )
         return variable if taken or not short else short
 
     @property
     def levels(self) -> tuple[str, ...]:
-        """The curves that the run node names as a column's level, such as ``trial_type.go``."""
+        """Return the curves that the run node names as a column's level, as ``trial_type.go``."""
         named = (e for e in self.run.x if e.startswith(tuple(f"{c}." for c in self._factored)))
         return tuple(
             dict.fromkeys(
@@ -88,14 +88,19 @@ class StatsModel:
 
     @property
     def contrasts(self) -> list[str]:
-        """The run node's contrasts, as ``--contrast`` takes them."""
+        """Return the run node's contrasts, as ``--contrast`` takes them."""
         texts = []
-        for own in self.run.contrasts:
-            names = [self.curve_name(variable) for variable in own.variables]
-            repeats = _is_alone(own, own.variables[0]) and own.name in (names[0], own.variables[0])
-            if len(own.weights) == 1 and not repeats:
-                terms = zip(own.weights[0].tolist(), names, strict=True)
-                texts.append(own.name + "=" + "".join(f"{w:+}*({name})" for w, name in terms if w))
+        for contrast in self.run.contrasts:
+            names = [self.curve_name(variable) for variable in contrast.variables]
+            repeats = _is_alone(contrast, contrast.variables[0]) and contrast.name in (
+                names[0],
+                contrast.variables[0],
+            )
+            if len(contrast.weights) == 1 and not repeats:
+                terms = zip(contrast.weights[0].tolist(), names, strict=True)
+                texts.append(
+                    contrast.name + "=" + "".join(f"{w:+}*({name})" for w, name in terms if w)
+                )
         return texts
 
 
@@ -127,8 +132,8 @@ def read_model(path: Path) -> StatsModel:
         refused += _of_run(run)
     for node in later:
         refused += _of_later(node, run)
-    for source, destination, passed in edges:
-        if other := [key for key in passed if key != "contrast"]:
+    for source, destination, edge_filter in edges:
+        if other := [key for key in edge_filter if key != "contrast"]:
             refused.append(
                 f"The edge from {source!r} to {destination!r} filters by {name_some(other)}. Put "
                 "that in Input, or use --participant-label."
@@ -138,9 +143,11 @@ def read_model(path: Path) -> StatsModel:
     group = [node for node in later if node.level == "dataset"]
     pooling = [node for node in later if node not in group]
     said = [*_remarks([run, *pooling], run), *_run_remarks(run)], list(_remarks(group, run))
-    if any(passed for *_, passed in edges):
+    if any(edge_filter for *_, edge_filter in edges):
         said[1].append(("Every curve and contrast is tested, whatever the edges' Filter.", False))
-    own, of_group = ([Note(*remark, path.name) for remark in each] for each in said)
+    of_participant, of_group = (
+        [Note(*remark, path.name) for remark in remarks] for remarks in said
+    )
     return StatsModel(
         path,
         str(content.get("Name", "")),
@@ -148,26 +155,26 @@ def read_model(path: Path) -> StatsModel:
         run,
         tuple(pooling),
         tuple(node for node in group if not _is_omnibus(node, run)),
-        (*notes, *own),
+        (*notes, *of_participant),
         (*notes, *of_group),
     )
 
 
 def _edges(value: Any, nodes: list[Node]) -> list[tuple[str, str, dict[str, Any]]]:
-    """Return source, destination and filter. Each node must draw on one of a lower level."""
+    """Return each edge's source, destination and filter. Each node must draw on a lower level."""
     levels = {node.name: node.level for node in nodes}
     if len(levels) < len(nodes) or list(levels.values()).count("run") != 1:
         raise RefusalError("Its Nodes need different Names, and exactly one of the Level Run.")
     given = [fields(e, "An edge", ("Source", "Destination", "Filter")) for e in listed(value)]
     edges = [(str(e.get("Source")), str(e.get("Destination")), e.get("Filter", {})) for e in given]
     edges = edges or [(source, destination, {}) for source, destination in pairwise(levels)]
-    for source, destination, passed in edges:
+    for source, destination, edge_filter in edges:
         if levels.get(source, "dataset") == "dataset" or levels.get(destination, "run") == "run":
             raise RefusalError(
                 f"No results can pass from {source!r} to {destination!r}. Give Edges that lead "
                 "from the run node up to each dataset node."
             )
-        if not isinstance(passed, dict):
+        if not isinstance(edge_filter, dict):
             raise RefusalError("The Filter of an edge must be an object of entities.")
     reached = {destination for _, destination, _ in edges}
     if lone := [name for name, level in levels.items() if level != "run" and name not in reached]:
@@ -200,23 +207,23 @@ def _of_run(node: Node) -> Iterator[str]:
     if node.model["Type"] != "glm":
         yield f"The Type of {node} must be glm."
     yield from _grouping(node)
-    for name, variables in [(own.name, own.variables) for own in node.contrasts] + [
+    for name, variables in [(c.name, c.variables) for c in node.contrasts] + [
         ("DummyContrasts", tuple(name for name in node.dummies if not is_pattern(name)))
     ]:
         if lacking := [v for v in variables if not any(matches(v, entry) for entry in node.x)]:
             yield f"The contrast {name!r} of {node} has {name_some(lacking)}, which X lacks."
         elif INTERCEPT in variables:
             yield f"The contrast {name!r} of {node} has the intercept, which has no curve."
-    for own in node.contrasts:
-        if len(own.weights) > 1 and not _spans_all(own, node):
+    for contrast in node.contrasts:
+        if len(contrast.weights) > 1 and not _spans_all(contrast, node):
             yield (
-                f"The F contrast {own.name!r} of {node} has several rows. Only one over all curves "
-                "is supported; write a contrast for each row."
+                f"The F contrast {contrast.name!r} of {node} has several rows. Only one over all "
+                "curves is supported; write a contrast for each row."
             )
 
 
 def _curves(run: Node) -> set[str]:
-    return {entry for entry in run.x if any(matches(entry, own) for own in convolved(run))}
+    return {entry for entry in run.x if any(matches(entry, name) for name in convolved(run))}
 
 
 def _spans_all(contrast: NodeContrast, run: Node) -> bool:
@@ -244,14 +251,14 @@ def _of_later(node: Node, run: Node) -> Iterator[str]:
             yield f"The Type meta of {node} would take subjects as fixed effects. Write glm."
         if other := [key for key in node.group_by if key in ("run", "session", "subject")]:
             yield f"GroupBy of {node} has {name_some(other)}. Drop that, and select in Input."
-        effects = {*run.x, *(own.name for own in run.contrasts)} - {INTERCEPT}
+        effects = {*run.x, *(contrast.name for contrast in run.contrasts)} - {INTERCEPT}
         if not _is_omnibus(node, run) and "contrast" not in node.group_by and effects & set(node.x):
             yield f"X of {node} has the run node's results. Write that contrast in the run node."
         return
     yield from _grouping(node)
     if "subject" not in node.group_by:
         yield f"GroupBy of {node} lacks 'subject'. Add it, or make this a Dataset node."
-    tests_mean = all(_is_alone(own, INTERCEPT) for own in node.contrasts)
+    tests_mean = all(_is_alone(contrast, INTERCEPT) for contrast in node.contrasts)
     if node.x != (INTERCEPT,) or node.instructions or "Formula" in node.model or not tests_mean:
         yield (
             f"X or the contrasts of {node} do more than average runs. Compare conditions in the "
@@ -260,7 +267,7 @@ def _of_later(node: Node, run: Node) -> Iterator[str]:
 
 
 def _remarks(nodes: list[Node], run: Node) -> Iterator[tuple[str, bool]]:
-    """Yield what is honoured in another form than the file says, and whether that is a warning."""
+    """Yield each way in which we depart from the file, and whether that is a warning."""
     for node in nodes:
         if node.model.get("Software"):
             yield f"The Software settings of {node} are for other programs, and not used.", True
@@ -268,9 +275,12 @@ def _remarks(nodes: list[Node], run: Node) -> Iterator[tuple[str, bool]]:
             yield f"In {node}, each curve and contrast is taken by itself.", False
         if node.level not in ("run", "dataset") and node.contrasts:
             yield f"The results of {node} keep the names that the run node gives them.", False
-        for own in node.contrasts:
-            if len(own.weights) > 1 and _spans_all(own, run):
-                yield f"The F contrast {own.name!r} is the test of all curves, 'omnibus'.", False
+        for contrast in node.contrasts:
+            if len(contrast.weights) > 1 and _spans_all(contrast, run):
+                yield (
+                    f"The F contrast {contrast.name!r} is the test of all curves, 'omnibus'.",
+                    False,
+                )
 
 
 def _run_remarks(run: Node) -> Iterator[tuple[str, bool]]:

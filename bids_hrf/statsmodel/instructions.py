@@ -26,7 +26,7 @@ _HARMLESS = (
 
 
 def matches(name: str, pattern: str) -> bool:
-    """Tell whether an entry of the file stands for a variable. Brackets are no pattern."""
+    """Tell whether a variable matches an entry of the file. Brackets are taken literally."""
     return fnmatchcase(name, pattern.replace("[", "[[]"))
 
 
@@ -41,8 +41,8 @@ def is_wanted(column: str, entries: Iterable[str]) -> bool:
 
 
 def spellings(table: Table, entries: Iterable[str]) -> dict[str, str]:
-    """Return the entries' names for the columns that a table spells with other capitals."""
-    names = [own for entry in entries for own in (entry, entry.partition(".")[0])]
+    """Map each column whose capitals differ from the entries' spelling to that spelling."""
+    names = [name for entry in entries for name in (entry, entry.partition(".")[0])]
     return {
         column: name
         for name in names
@@ -68,7 +68,7 @@ def convolved(node: Node) -> list[str]:
 
 
 def refusals(node: Node) -> Iterator[str]:
-    """Say which instructions cannot be run."""
+    """Yield a message for each instruction that cannot be run."""
     for step in node.instructions:
         what = f"The transformation {step['Name']!r} of {node}"
         try:
@@ -94,12 +94,12 @@ def refusals(node: Node) -> Iterator[str]:
 
 
 def _is_comparison(step: dict[str, Any]) -> bool:
-    """pandas evaluates the query as Python, and a model file must not be able to run code."""
+    """Tell whether a query only compares values. pandas would run any other code in it."""
     if not isinstance(asked := step.get("Query"), str):
         return False
-    for own in listed(step["Input"]):
+    for variable in listed(step["Input"]):
         query = asked
-        for name in (own, *listed(step.get("By"))):  # as pybids spells them for pandas
+        for name in (variable, *listed(step.get("By"))):  # as pybids spells them for pandas
             query = query.replace(name, re.sub("[^a-zA-Z0-9_]+", "_", name))
         try:
             parts = list(ast.walk(ast.parse(query.strip(), mode="eval")))

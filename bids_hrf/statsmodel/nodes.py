@@ -1,4 +1,4 @@
-"""The nodes of a model file, checked for their form. Nothing here knows what we can honour."""
+"""Parse the nodes of a model file and check their form, but not whether we support them."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -17,12 +17,12 @@ _OF_MODEL = ("Type", "X", "Formula", "HRF", "Options", "Software")
 
 
 class RefusalError(ValueError):
-    """What is wrong with a part of the file. The caller adds the file's name."""
+    """This error says what is wrong with a part of the file. The caller adds the file's name."""
 
 
 @dataclass(frozen=True)
 class NodeContrast:
-    """``weights`` is (rows x variables); only an F test has several rows."""
+    """A contrast has ``weights`` (rows x variables). Only an F test has several rows."""
 
     name: str
     variables: tuple[str, ...]
@@ -31,7 +31,7 @@ class NodeContrast:
 
 @dataclass(frozen=True)
 class Node:
-    """``dummies`` are the variables that are tested alone, or ``*`` for all."""
+    """This is a node of the file. ``dummies`` are the variables tested alone, or ``*`` for all."""
 
     name: str
     level: str
@@ -47,7 +47,7 @@ class Node:
 
 
 def listed(value: Any) -> list[Any]:
-    """Return a list as it is, nothing as an empty one, and anything else as its one item."""
+    """Return a value as a list: None gives an empty one, and a non-list gives one item."""
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
@@ -89,7 +89,7 @@ def read_node(value: Any) -> Node:
     if not (x := names_of(model.get("X"), f"X of {what}")):
         raise RefusalError(f"There is no X in the Model of {what}. List its variables.")
     contrasts = tuple(_contrast(item, what) for item in listed(node.get("Contrasts")))
-    if len({own.name for own in contrasts}) < len(contrasts):
+    if len({contrast.name for contrast in contrasts}) < len(contrasts):
         raise RefusalError(f"Two contrasts of {what} have the same Name. Rename one.")
     return Node(
         name,

@@ -24,7 +24,7 @@ _OF_X = ("condition_column", "conditions", "modulators", "confounds", "ignore_du
 
 
 def with_model(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return options that are named like the flags, with all that their ``model`` says."""
+    """Return the options, named like the flags, with those that their ``model`` file implies."""
     if not options.get("model"):
         return dict(options)
     model = read_model(Path(options["model"]).absolute())
@@ -75,7 +75,7 @@ def _fit_levels(model: StatsModel) -> list[str]:
 
 
 def _selection(model: StatsModel, given: Mapping[str, Any]) -> dict[str, Any]:
-    """A flag may choose some of what Input lists, as one job of an array does."""
+    """Return the runs' selection. A flag may narrow the file's Input, as in a job array."""
     chosen: dict[str, Any] = {}
     for entity, (name, key) in SELECTED.items():
         if entity not in model.inputs:
@@ -103,18 +103,21 @@ def _selection(model: StatsModel, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _contrasts(model: StatsModel, given: list[str]) -> list[str]:
-    """A flag may add contrasts, but not give one of the file's another meaning."""
-    own = {text.partition("=")[0]: text for text in model.contrasts}
+    """Return the file's contrasts and the flag's. The flag may not redefine one of the file's."""
+    in_file = {text.partition("=")[0]: text for text in model.contrasts}
     curves = [model.curve_name(name) for c in model.run.contrasts for name in c.variables]
     for text in given:
         name = text.partition("=")[0].strip()
-        if name in own and find_contrast(text, curves) != find_contrast(own[name], curves):
+        if name in in_file and find_contrast(text, curves) != find_contrast(in_file[name], curves):
             raise _contradiction(model, "contrast", f"gives {name!r} other weights")
-    return [*own.values(), *(text for text in given if text.partition("=")[0].strip() not in own)]
+    return [
+        *in_file.values(),
+        *(text for text in given if text.partition("=")[0].strip() not in in_file),
+    ]
 
 
 def _pooled_tasks(model: StatsModel, given: str | None) -> dict[str, Any]:
-    """The tasks of Input are pooled if the nodes that pool runs do not keep them apart."""
+    """Pool the tasks of Input, unless the nodes that pool runs keep them apart."""
     nodes = model.pooling or [model.run]
     apart = any({"task", "run"} & set(node.group_by) for node in nodes)
     if given and apart:
@@ -125,13 +128,13 @@ def _pooled_tasks(model: StatsModel, given: str | None) -> dict[str, Any]:
 
 
 def for_group(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the same for the group level, which selects fits and not runs."""
-    found = with_model(options)
-    if task := InputSettings.pick(found).pool_tasks:
-        found["task_id"] = [task]
-    if found.get("model") and not options.get("run_id"):
-        found.pop("run_id", None)
-    if found.get("model") and not options.get("session_label"):
-        labels = found.pop("session_label", ())
-        found |= {"session_label": labels} if "subject" not in found["fit_level"] else {}
-    return found
+    """Return the options of ``with_model`` for the group level, which selects fits, not runs."""
+    merged = with_model(options)
+    if task := InputSettings.pick(merged).pool_tasks:
+        merged["task_id"] = [task]
+    if merged.get("model") and not options.get("run_id"):
+        merged.pop("run_id", None)
+    if merged.get("model") and not options.get("session_label"):
+        labels = merged.pop("session_label", ())
+        merged |= {"session_label": labels} if "subject" not in merged["fit_level"] else {}
+    return merged

@@ -38,15 +38,16 @@ _ENTITIES = ("run", "session", "subject", "task")
 
 
 class Variables:
-    """A node's variables, by name. ``factors`` has the column and level of each indicator.
+    """This holds a node's variables by name, and transforms them.
 
-    ``cells`` has the levels of each column that was split, and ``unknown`` the rows without one.
+    ``factors`` has the column and level of each indicator. For each column that was split into
+    indicators, ``cells`` has each row's level, and ``unknown`` marks the rows without one.
     """
 
     def __init__(
         self, node: Node, table: pd.DataFrame, series: Mapping[str, Array] | None = None
     ) -> None:
-        """``table`` has a row for each event or subject, and ``series`` a value for each scan."""
+        """Take a ``table``, with a row per event or subject, and any ``series`` over scans."""
         self.node, self.convolved = node, set[str]()
         self.factors: dict[str, tuple[str, str]] = {}
         self.cells: dict[str, list[str]] = {}
@@ -57,11 +58,11 @@ class Variables:
         index |= {f"by_{name}": "" for name in _ENTITIES if name not in self.columns}
         frame = pd.DataFrame({ROW: np.arange(len(table))} | index)
         if series is None:
-            own = [
+            variables = [
                 SimpleVariable(name, frame.assign(amplitude=table[name]), "participants")
                 for name in (*self.columns, table.columns[0])
             ]
-            self._all = BIDSVariableCollection(list({v.name: v for v in own}.values()))
+            self._all = BIDSVariableCollection(list({v.name: v for v in variables}.values()))
         else:
             self._all = _of_run(table, frame, self.columns, series)
 
@@ -73,9 +74,9 @@ class Variables:
 
     def named(self, entries: Iterable[str]) -> list[str]:
         """Return the variables that some entries of the file stand for."""
-        groups, known = self._all.groups, self._all.variables
-        every = (own for entry in entries for own in groups.get(entry, [entry]))
-        return list(dict.fromkeys(n for entry in every for n in known if matches(n, entry)))
+        groups, variables = self._all.groups, self._all.variables
+        patterns = (member for entry in entries for member in groups.get(entry, [entry]))
+        return list(dict.fromkeys(n for entry in patterns for n in variables if matches(n, entry)))
 
     def values(self, name: str) -> Array:
         """Return a variable's values."""
@@ -92,7 +93,7 @@ class Variables:
     def transform(self, lenient: bool = False) -> None:
         """Run the instructions, and split columns whose levels X names.
 
-        ``lenient`` passes over those that fail.
+        ``lenient`` skips the instructions that fail.
         """
         for step in self.node.instructions:
             try:
@@ -155,19 +156,21 @@ class Variables:
         self._run(step, what)
         for name in outputs if kind in ("Product", "And") else ():
             # pandas passes over a missing value, which would then count as 1.
-            unknown = np.any([pd.isna(own) for own in before], axis=0)
+            unknown = np.any([pd.isna(values) for values in before], axis=0)
             self[name].values = pd.Series(np.where(unknown, np.nan, self.values(name)), name=name)
         for name in () if kind in AFTER_CONVOLVE else outputs or names:
             self.factors.pop(name, None)
 
     def _factor(self, step: dict[str, Any], names: list[str], what: str) -> None:
-        """Levels are text, so that 1 and 1.0 are one. One that these rows lack is all 0."""
+        """Make indicators. Levels are text, so 1 and 1.0 are the same; an absent one is all 0."""
         for name in names:
-            own = self[name].clone()
+            original = self[name].clone()
             cells = [MISSING if pd.isna(v) else condition_name(v) for v in self.values(name)]
             self[name].values = pd.Series(cells, name=name, dtype=object)
-            each = pd.Series(cells, own.index[ROW].to_numpy()).reindex(self._rows).fillna(MISSING)
-            self.cells[name], self.unknown[name] = each.tolist(), (each == MISSING).to_numpy()
+            by_row = (
+                pd.Series(cells, original.index[ROW].to_numpy()).reindex(self._rows).fillna(MISSING)
+            )
+            self.cells[name], self.unknown[name] = by_row.tolist(), (by_row == MISSING).to_numpy()
             asked = step | {"Input": [_literal(name)]}
             if "RefLevel" in asked:
                 asked["RefLevel"] = condition_name(asked["RefLevel"])
@@ -179,7 +182,9 @@ class Variables:
                 same = start + condition_name(entry.removeprefix(start))
                 if entry not in self and not is_pattern(entry):
                     values = self.values(same) if same in self else np.zeros(len(cells))
-                    self._all.variables[entry] = own.clone(name=entry, values=pd.Series(values))
+                    self._all.variables[entry] = original.clone(
+                        name=entry, values=pd.Series(values)
+                    )
             if step.get("Constraint", "none") != "mean_zero":
                 made = (entry for entry in self._all.variables if entry.startswith(start))
                 self.factors |= {e: (name, condition_name(e.removeprefix(start))) for e in made}
@@ -206,7 +211,7 @@ def _literal(name: str) -> str:
 def _of_run(
     table: pd.DataFrame, index: pd.DataFrame, columns: list[str], series: Mapping[str, Array]
 ) -> BIDSRunVariableCollection:
-    """Series keep one value a scan, so pybids is told of a run whose scans take one second."""
+    """Collect a run's variables. pybids is told of a 1 s TR, so series keep one value per scan."""
     count = len(next(iter(series.values()), [0]))
     run = RunInfo({"run": 1}, count, 1.0, None, count)
     timed = index.assign(onset=table["onset"], duration=table["duration"])

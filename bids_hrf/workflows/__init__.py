@@ -1,4 +1,4 @@
-"""Nipype workflows: one fit, the participant level and the group level."""
+"""Build the Nipype workflows of one fit, the participant level and the group level."""
 
 from bids_hrf.workflows.group import init_group_wf
 from bids_hrf.workflows.hrf import init_hrf_wf

@@ -1,4 +1,4 @@
-"""One fit, from files to curves, maps and tables. It needs no BIDS tree."""
+"""Build the workflow of one fit, from files to curves, maps and tables. It needs no BIDS tree."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def init_hrf_wf(
     ``options`` are named like the flags: ``method="ecm"``, ``hrf_step=0.5``. The TR comes from
     ``repetition_time``, else a JSON sidecar, else the header. ``keep_going`` leaves out a run whose
     image turns out to be damaged. ``load_gb`` and ``fit_gb`` are the memory that nodes declare.
-    Of a ``model`` file the run node counts; a ``contrast`` takes the place of its contrasts.
+    Only the run node of a ``model`` file is used, and ``contrast`` replaces its contrasts.
 
     ``inputnode`` takes ``bold_files``, ``events_files`` and, optionally, ``confounds_files``,
     ``mask_file`` and ``rois_file``. ``outputnode`` gives ``conditions``, ``lags``,

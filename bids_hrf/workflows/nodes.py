@@ -1,4 +1,4 @@
-"""Make nodes that declare what they need."""
+"""Make Nipype nodes that declare the memory and cores that they need."""
 
 import os
 import stat
@@ -23,9 +23,9 @@ _EXECUTION = {
 
 
 def is_own(folder: Path, writable: int = stat.S_IWGRP | stat.S_IWOTH) -> bool:
-    """Return whether all in a folder is this user's, and no link.
+    """Return whether everything in a folder belongs to this user, and nothing is a link.
 
-    A file also fails if it has one of the ``writable`` bits, which the umask would not give it.
+    A file also fails if it has one of the ``writable`` bits that the umask would not give it.
     """
     os.umask(umask := os.umask(0o077))
     try:
@@ -40,7 +40,7 @@ def is_own(folder: Path, writable: int = stat.S_IWGRP | stat.S_IWOTH) -> bool:
 
 
 class OwnNode(Node):
-    """A node that takes only its user's files for a cache: loading a pickle runs code."""
+    """This node trusts a cache only if its user owns the files, as loading a pickle runs code."""
 
     _barred = False
 
@@ -57,7 +57,10 @@ class OwnNode(Node):
 
     @property
     def result(self) -> Any:
-        """The stored result, which Nipype also loads to report that it cannot be replaced."""
+        """Return the stored result, or raise ``OutputError`` if it is another user's.
+
+        Nipype loads the result even to report that it cannot be replaced.
+        """
         if self._barred:
             raise OutputError(f"{self.output_dir()} is another user's. Choose another base_dir.")
         return super().result
@@ -77,7 +80,7 @@ def make_node(
     mem_gb: float | None = None,
     threads: int = 1,
 ) -> Node:
-    """Give the interface those ``settings`` that it has an input for and that are not empty.
+    """Return a node whose interface has the non-empty ``settings`` that it has inputs for.
 
     A node without ``mem_gb`` is trivial, and is not submitted as a job.
     """

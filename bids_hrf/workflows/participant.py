@@ -1,4 +1,4 @@
-"""The participant level: one fit for each subject, task and level, written as a derivative."""
+"""Build the participant level: a fit for each subject, task and level, written as a derivative."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -51,9 +51,9 @@ def init_participant_wf(
     log_losses(output_dir, [job.wanted() for job in jobs], no_report, earlier)
     workflow = init_fits_wf(jobs, name=name, omp_nthreads=omp_nthreads)
     for subject in () if no_report else dict.fromkeys(fit.entities["sub"] for fit in plan.fits):
-        own = [job for job in jobs if job.fit.entities["sub"] == subject]
-        done = make_node(Merge(len(own)), f"done_{own[0].fit.name}")
-        for index, job in enumerate(own):
+        subject_jobs = [job for job in jobs if job.fit.entities["sub"] == subject]
+        done = make_node(Merge(len(subject_jobs)), f"done_{subject_jobs[0].fit.name}")
+        for index, job in enumerate(subject_jobs):
             workflow.connect(
                 workflow.get_node(job.fit.name), "write.record_file", done, f"in{index + 1}"
             )
@@ -63,7 +63,7 @@ def init_participant_wf(
 
 @dataclass(frozen=True)
 class Job:
-    """A planned fit in an output folder. ``planned`` is shared by a subject's jobs."""
+    """A job is a planned fit in an output folder. A subject's jobs share ``planned``."""
 
     fit: FitPlan
     analysis: Analysis
@@ -101,9 +101,9 @@ def prepare_jobs(
     plan: Plan, output_dir: Path, command: str = "", dry_run: bool = False
 ) -> list[Job]:
     """Settle labels and fingerprints, and set up the output folder unless it is a dry run."""
-    found, analysis = plan.found, plan.analysis
-    store.check_apart(output_dir, "OUTPUT_DIR", found.raw, found.derived)
-    links = {"raw": found.raw} | ({"preprocessed": found.derived} if found.derived else {})
+    source, analysis = plan.found, plan.analysis
+    store.check_apart(output_dir, "OUTPUT_DIR", source.raw, source.derived)
+    links = {"raw": source.raw} | ({"preprocessed": source.derived} if source.derived else {})
     store.check_free(output_dir)
     if not dry_run:
         store.describe(output_dir, links)
@@ -118,17 +118,19 @@ def prepare_jobs(
     jobs = []
     for task, fits in tasks.items():
         room = min(names.room(fit.prefix) for fit in fits)
-        known = labels_of(output_dir, task, (n for f in fits for n in _named(f)), room)
+        task_labels = labels_of(output_dir, task, (n for f in fits for n in _named(f)), room)
         for fit in fits:
-            labels = {name: known[name] for name in _named(fit)}
+            labels = {name: task_labels[name] for name in _named(fit)}
             files = [shared, *(stamps(run.paths, [run.bold, *run.echoes]) for run in fit.runs)]
             files += [stamps([fit.t1w], [fit.t1w])] if fit.t1w else []
             files += [stamps(fit.mesh)] if fit.mesh else []
-            own = planned.setdefault(fit.entities["sub"], {})
-            own[fit.prefix] = fingerprint(
+            fingerprints = planned.setdefault(fit.entities["sub"], {})
+            fingerprints[fit.prefix] = fingerprint(
                 fit.prefix, fit.trials, analysis.values(), labels, files, list(map(str, fit.notes))
             )
-            jobs.append(Job(fit, analysis, output_dir, labels, own, command, found.raw.as_uri()))
+            jobs.append(
+                Job(fit, analysis, output_dir, labels, fingerprints, command, source.raw.as_uri())
+            )
     return sorted(jobs, key=lambda job: job.fit.entities["sub"])
 
 
@@ -185,11 +187,11 @@ def _branch(job: Job, threads: int) -> Workflow:
 
 def report_node(plan: Plan, output_dir: Path, subject: str, problems: Sequence[str] = ()) -> Node:
     """Return the node that writes one participant's report."""
-    own = [fit for fit in plan.fits if fit.entities["sub"] == subject]
+    fits = [fit for fit in plan.fits if fit.entities["sub"] == subject]
     report = WriteReport(
         output_dir=str(output_dir),
         subject=subject,
-        anatomy={fit.prefix: str(fit.anatomy) for fit in own if fit.anatomy},
+        anatomy={fit.prefix: str(fit.anatomy) for fit in fits if fit.anatomy},
         problems=list(problems),
     )
-    return make_node(report, f"report_{own[0].name}", mem_gb=REPORT_GB)
+    return make_node(report, f"report_{fits[0].name}", mem_gb=REPORT_GB)

@@ -14,7 +14,7 @@ _ALIGN_GB = 0.6
 def connect_runs(
     branch: Workflow, hrf_wf: Workflow, fit: FitPlan, inputs: dict[str, Any], threads: int
 ) -> list[Node]:
-    """Give ``hrf_wf`` its ``inputs``, through the fit's steps. Return the stages added."""
+    """Connect ``inputs`` to ``hrf_wf`` through any preprocessing stages, and return those."""
     made: dict[str, tuple[Node, str]] = {}  # where an input comes from, once a stage has made it
     inputs, stages = inputs | {"reference_file": inputs["bold_files"][0]}, []
 

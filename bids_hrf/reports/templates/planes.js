@@ -1,5 +1,6 @@
 // The pictures to click on: three planes of a volume, or the sides of a cortex. Each of the two
-// kinds has draw(), go(place) and name(), and calls moved(place) when the user picks another.
+// kinds has draw(), go(point) and name(), and calls moved(point) when the user picks another
+// point. A point is the index of an analysed voxel or vertex.
 const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 function add(parent, tag, properties = {}) {
@@ -60,11 +61,11 @@ function volumePlanes(parent, data, moved) {
   const planes = data.planes.map(({ axis, mark }) => {
     const [u, v] = [0, 1, 2].filter((other) => other !== axis), letter = "xyz"[data.axes[axis]];
     const move = (changes) => moved(index[flat(Object.assign(cursor, changes), shape)]);
-    const size = [u, v].map((own) => Math.max(zoom * shape[own] * data.sizes[own], 20));
+    const size = [u, v].map((dim) => Math.max(zoom * shape[dim] * data.sizes[dim], 20));
     const plane = addPlane(parent, `Plane across ${letter}`, [shape[u], shape[v]], size, (x, y) => move({ [u]: x, [v]: shape[v] - 1 - y }));
     const slider = add(plane.box, "input", { type: "range", min: 0, max: shape[axis] - 1, ariaLabel: letter, disabled: shape[axis] < 2 });
     slider.oninput = () => move({ [axis]: Number(slider.value) });
-    const cellOf = (own, x, y) => flat({ [axis]: Math.floor(((cursor[axis] + 0.5) * own[axis]) / shape[axis]), [u]: x, [v]: own[v] - 1 - y }, own);
+    const cellOf = (dims, x, y) => flat({ [axis]: Math.floor(((cursor[axis] + 0.5) * dims[axis]) / shape[axis]), [u]: x, [v]: dims[v] - 1 - y }, dims);
     return (colourOf) => {
       slider.value = cursor[axis];
       plane.caption.textContent = `${mark ? "Left is left; " : ""}${letter} = ${mm()[data.axes[axis]]}`;
@@ -74,7 +75,7 @@ function volumePlanes(parent, data, moved) {
   });
   return {
     draw: (colourOf) => planes.forEach((draw) => draw(colourOf)),
-    go: (place) => Object.assign(cursor, [Math.floor(cells[place] / shape[1] / shape[2]), Math.floor(cells[place] / shape[2]) % shape[1], cells[place] % shape[2]]),
+    go: (point) => Object.assign(cursor, [Math.floor(cells[point] / shape[1] / shape[2]), Math.floor(cells[point] / shape[2]) % shape[1], cells[point] % shape[2]]),
     name: () => `Voxel at ${mm().join(", ")} mm`,
   };
 }
@@ -96,7 +97,7 @@ function cortexSides(parent, data, moved) {
   const where = () => (data.points ? ` at ${data.points.slice(3 * chosen, 3 * chosen + 3).join(", ")} mm` : "");
   return {
     draw: (colourOf) => sides.forEach((draw) => draw(colourOf)),
-    go: (place) => ([chosen, clicked] = [place, null]),
-    name: () => (chosen < 0 ? "This place" : `Vertex ${data.vertices[chosen]}${where()}`),
+    go: (point) => ([chosen, clicked] = [point, null]),
+    name: () => (chosen < 0 ? "This location" : `Vertex ${data.vertices[chosen]}${where()}`),
   };
 }

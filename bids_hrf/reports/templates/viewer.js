@@ -24,9 +24,9 @@ async function unpack(item) {
 async function startViewer(root) {
   const find = (selector) => root.querySelector(selector), data = await unpack(JSON.parse(find("script").textContent));
   const size = data.lags.length, count = data.names.length, menu = find("select");
-  const held = new Map(Array.from(data.held, (place, row) => [place, row]));
+  const held = new Map(Array.from(data.held, (point, row) => [point, row]));
   const brain = (data.sides ? cortexSides : volumePlanes)(find(".planes"), data, choose);
-  let map = data.maps[0], place = data.held[0], curves = [], byHand = false;
+  let map = data.maps[0], point = data.held[0], curves = [], byHand = false;
 
   const boxes = data.names.map((name) => {
     const label = add(find(".conditions"), "label"), box = add(label, "input", { type: "checkbox" });
@@ -39,8 +39,8 @@ async function startViewer(root) {
   function tick() {
     const peak = (i) => (map.curves.includes(i) ? Infinity : Math.max(...curves[i].mean.map(Math.abs)));
     const largest = [...Array(data.conditions).keys()].sort((a, b) => peak(b) - peak(a)).slice(0, AT_FIRST);
-    const own = map.curves.some((i) => i >= data.conditions) && map.curves.every((i) => curves[i]);
-    boxes.forEach((box, i) => (box.checked = (own ? map.curves : largest).includes(i)));
+    const isComparison = map.curves.some((i) => i >= data.conditions) && map.curves.every((i) => curves[i]);
+    boxes.forEach((box, i) => (box.checked = (isComparison ? map.curves : largest).includes(i)));
   }
 
   function plot() {
@@ -56,7 +56,7 @@ async function startViewer(root) {
   }
 
   function curvesOf(values, factor = () => 1) {
-    const part = (i, own) => Array.from(values.slice((2 * i + own) * size, (2 * i + own + 1) * size), (v) => v * factor(i));
+    const part = (i, stat) => Array.from(values.slice((2 * i + stat) * size, (2 * i + stat + 1) * size), (v) => v * factor(i));
     return Array.from({ length: values.length / 2 / size }, (_, i) => ({ mean: part(i, 0), sd: part(i, 1) }));
   }
 
@@ -68,23 +68,23 @@ async function startViewer(root) {
   }
 
   function status() {
-    if (place < 0) return `${brain.name()} was not analysed.`;
-    const code = map.values[place], what = `${data.scales[map.kind].label} of ${map.title}`;
-    const value = code & 1 ? `${what} is ${((code >> 2) * map.step).toFixed(map.digits)}` : `${what} is ${held.has(place) ? "undefined" : "not in this page"}`;
-    const more = held.has(place) ? "" : ` The page holds the curves of only the ${held.size.toLocaleString("en")} strongest places.`;
+    if (point < 0) return `${brain.name()} was not analysed.`;
+    const code = map.values[point], what = `${data.scales[map.kind].label} of ${map.title}`;
+    const value = code & 1 ? `${what} is ${((code >> 2) * map.step).toFixed(map.digits)}` : `${what} is ${held.has(point) ? "undefined" : "not in this page"}`;
+    const more = held.has(point) ? "" : ` The page holds the curves of only the ${held.size.toLocaleString("en")} strongest locations.`;
     return `${brain.name()}. ${value}${code & 2 ? "" : "; it does not pass its test"}.${more}`;
   }
 
   function choose(chosen) {
-    const row = held.get((place = chosen)), stride = 2 * size * count;
+    const row = held.get((point = chosen)), stride = 2 * size * count;
     curves = row === undefined ? [] : curvesOf(data.curves.subarray(row * stride, (row + 1) * stride), (i) => data.factors[row * count + i]);
     find(".status").textContent = status();
     brain.draw(colourOf);
     plot();
   }
 
-  function show(id, at = place) {
-    map = data.maps.find((own) => own.id === id) ?? map;
+  function show(id, at = point) {
+    map = data.maps.find((layer) => layer.id === id) ?? map;
     const scale = data.scales[map.kind];
     [menu.value, byHand] = [map.id, false];
     find(".scale span").textContent = scale.label;
@@ -95,9 +95,9 @@ async function startViewer(root) {
     choose(at);
   }
 
-  for (const kind of new Set(data.maps.map((own) => own.kind))) {
+  for (const kind of new Set(data.maps.map((layer) => layer.kind))) {
     const label = data.scales[kind].label, group = add(menu, "optgroup", { label });
-    for (const own of data.maps.filter((own) => own.kind === kind)) add(group, "option", { value: own.id, textContent: `${label}: ${own.title}` });
+    for (const layer of data.maps.filter((layer) => layer.kind === kind)) add(group, "option", { value: layer.id, textContent: `${label}: ${layer.title}` });
   }
   menu.onchange = () => show(Number(menu.value));
   for (const region of data.regions) {

@@ -1,1 +1,1 @@
-"""From a BIDS tree to checked, loaded runs."""
+"""This package turns a BIDS tree into checked, loaded runs."""

@@ -1,4 +1,4 @@
-"""Of all the series of one scan, choose one, and name the others."""
+"""Choose one series among the versions of each scan, and report those that are not used."""
 
 from pathlib import Path
 
@@ -40,7 +40,7 @@ def format_of(path: Path) -> int:
 
 
 def measured(paths: list[Path], notes: list[Note]) -> list[Path]:
-    """Keep the magnitude series: those of BOLD if there are any, else those of blood volume."""
+    """Keep the magnitude series: BOLD if there is any, or else cerebral blood volume (cbv)."""
     kept = [path for path in paths if entities_of(path.name).get("part", "mag") == "mag"]
     scans = {acquisition(entities_of(path.name)) for path in kept}
     text = "This scan has no magnitude series (part-mag), so it is not used."
@@ -60,14 +60,14 @@ def measured(paths: list[Path], notes: list[Note]) -> list[Path]:
 
 
 def one_each(paths: list[Path], notes: list[Note]) -> list[Path]:
-    """Keep one file for each scan: no single echo beside the combined series, and no copy."""
+    """Keep one file for each scan. Drop duplicates, and echoes that have a combined series."""
     copies: dict[object, list[Path]] = {}
     for path in _combined(paths):
         entities = without(entities_of(path.name), "desc", "part")
         copies.setdefault(comparable(entities), []).append(path)
     kept = []
-    for same in copies.values():
-        first, *others = sorted(same, key=_copy_rank)
+    for duplicates in copies.values():
+        first, *others = sorted(duplicates, key=_copy_rank)
         kept.append(first)
         if others:
             text = (
@@ -79,7 +79,7 @@ def one_each(paths: list[Path], notes: list[Note]) -> list[Path]:
 
 
 def _copy_rank(path: Path) -> tuple[object, ...]:
-    """A regular name first, then a file with content, a current name, and a compressed file."""
+    """Rank duplicates: prefer a regular name, then content, a current name, and compression."""
     entities = entities_of(path.name)
     odd = len(loose_words(path.name)), not path.exists(), "desc" not in entities
     return *odd, "_bold_" in path.name, path.suffix != ".gz", path.name
@@ -87,11 +87,11 @@ def _copy_rank(path: Path) -> tuple[object, ...]:
 
 def _combined(paths: list[Path]) -> list[Path]:
     """Drop single echoes where their combined series exists."""
-    whole = {acquisition(e) for path in paths if "echo" not in (e := entities_of(path.name))}
+    combined = {acquisition(e) for path in paths if "echo" not in (e := entities_of(path.name))}
     return [
         path
         for path in paths
-        if "echo" not in (e := entities_of(path.name)) or acquisition(e, "echo") not in whole
+        if "echo" not in (e := entities_of(path.name)) or acquisition(e, "echo") not in combined
     ]
 
 
@@ -107,18 +107,18 @@ def in_space(entities: Entities, space: str) -> bool:
 
 
 def _space_rank(path: Path) -> tuple[object, ...]:
-    """Standard volumes, the subject's own volumes, then surfaces; 2 mm before other sizes."""
+    """Rank standard volumes first, then subject-space volumes, then surfaces; prefer 2 mm."""
     entities = entities_of(path.name)
     space = entities.get("space")
     listed = PREFERRED_SPACES.index(space) if space in PREFERRED_SPACES else len(PREFERRED_SPACES)
-    size = entities.get("res", "").lstrip("0")
+    resolution = entities.get("res", "").lstrip("0")
     return (
         format_of(path),
         space is None,
         space in OWN_SPACES,
         listed,
         space or "",
-        size != "2",
+        resolution != "2",
         _space_name(entities),
     )
 
@@ -157,17 +157,19 @@ def _of_one_desc(series: list[Path], root: Path, notes: list[Note]) -> list[Path
     return series
 
 
-def preprocessed(every: list[Path], space: str | None, root: Path, notes: list[Note]) -> list[Path]:
-    """Keep one ``desc``, one space and format for each subject and task, and one file a scan."""
-    series = _combined(_of_one_desc(every, root, notes))
+def preprocessed(
+    candidates: list[Path], space: str | None, root: Path, notes: list[Note]
+) -> list[Path]:
+    """Keep one ``desc``, space and format for each subject and task, and one file per scan."""
+    series = _combined(_of_one_desc(candidates, root, notes))
     if space:
         spaces = sorted({_space_name(entities_of(path.name)) for path in series})
         series = [path for path in series if in_space(entities_of(path.name), space)]
         if spaces and not series:
-            there = [path for path in every if in_space(entities_of(path.name), space)]
+            other_descs = [path for path in candidates if in_space(entities_of(path.name), space)]
             raise NothingToProcessError(
                 f"{root} has no image in {space!r}. Choose --space from "
-                f"{name_some(spaces, 12)}.{offer_descs(there)}"
+                f"{name_some(spaces, 12)}.{offer_descs(other_descs)}"
             )
     tasks: dict[tuple[str, str], list[Path]] = {}
     for path in series:

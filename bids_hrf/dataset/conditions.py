@@ -47,24 +47,24 @@ def conditions_of(
 
 
 def _combined(table: Table, parts: list[list[str]]) -> Array:
-    """Join each row's values by ``_``.
+    """Name each row's condition by joining its values with ``_``.
 
-    A row that lacks one has no condition, unless no row with its other values has more: a rest
-    has no side.
+    A row with a missing value has no condition, unless no other combination shares its remaining
+    values. For example, "rest" is a condition although it has no value in a column "side".
     """
     rows = list(zip(*parts, strict=True))
-    kinds = pd.DataFrame(list(dict.fromkeys(rows)))
-    known, names = (kinds != MISSING).to_numpy(), {}
-    for values, has in zip(kinds.to_numpy(), known, strict=True):
-        whole = has.all() or (
-            has.any() and (kinds.loc[:, has] == values[has]).all(axis=1).sum() == 1
+    combinations = pd.DataFrame(list(dict.fromkeys(rows)))
+    present, names = (combinations != MISSING).to_numpy(), {}
+    for values, has in zip(combinations.to_numpy(), present, strict=True):
+        complete = has.all() or (
+            has.any() and (combinations.loc[:, has] == values[has]).all(axis=1).sum() == 1
         )
-        names[tuple(values)] = "_".join(values[has]) if whole else MISSING
-    each = pd.Series([name for name in names.values() if name != MISSING])
-    if each.duplicated().any():
+        names[tuple(values)] = "_".join(values[has]) if complete else MISSING
+    labels = pd.Series([name for name in names.values() if name != MISSING])
+    if labels.duplicated().any():
         raise InputError(
             f"{table.path}: two combinations of the --condition-column would both be named "
-            f"{each[each.duplicated()].iloc[0]!r}. Rename a value."
+            f"{labels[labels.duplicated()].iloc[0]!r}. Rename a value."
         )
     return np.array([names[row] for row in rows], object)
 

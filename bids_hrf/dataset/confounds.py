@@ -37,7 +37,10 @@ _LEGACY = {"x": "transx", "y": "transy", "z": "transz"}
 
 @dataclass(frozen=True)
 class Confounds:
-    """The chosen columns (scans x names). ``has_drift``: they include the run's high-pass."""
+    """This holds a run's confound regressors, as ``values`` of shape (scans x names).
+
+    ``has_drift`` is true if they include the run's high-pass filter.
+    """
 
     names: tuple[str, ...]
     values: Array
@@ -63,10 +66,10 @@ def read_confounds(
     wanted: Sequence[str] = (),
     others: Sequence[Path] = (),
 ) -> tuple[Confounds, list[Note]]:
-    """Read the ``wanted`` columns, patterns or groups; by default motion and outliers.
+    """Read the ``wanted`` columns, patterns or groups; the default is motion and outliers.
 
-    A table without any column that fMRIPrep writes is used whole. What the table lacks is looked
-    for in the ``others``.
+    If a table has none of fMRIPrep's columns, the default is all of its columns. A column that the
+    table lacks is looked for in the tables ``others``.
     """
     notes: list[Note] = []
     if list(wanted) == ["none"]:
@@ -79,7 +82,7 @@ def read_confounds(
 
 
 class ConfoundTables:
-    """A run's confounds file, and its other tables of series. Each is read when it is needed."""
+    """This reads a run's confounds file and its other time-series tables, each on demand."""
 
     def __init__(self, main: Path | Table | None, others: Sequence[Path], n_scans: int) -> None:
         self.main = main.path if isinstance(main, Table) else main
@@ -110,17 +113,17 @@ class ConfoundTables:
         return table
 
     def _find(self, pattern: str) -> dict[str, Path]:
-        """Return the table of each column that matches: the main one if it has any."""
+        """Map each matching column to its table. Matches in the main table hide all others."""
         if self.main and (names := _matching(self._table(self.main), pattern)):
             return dict.fromkeys(names, self.main)
-        found: dict[str, Path] = {}
+        tables: dict[str, Path] = {}
         for path in self.others:
             for name in _matching(self._table(path), pattern):
-                if found.setdefault(name, path) != path:
+                if tables.setdefault(name, path) != path:
                     raise InputError(
-                        f"Both {found[name]} and {path.name} have the column {name!r}. Rename one."
+                        f"Both {tables[name]} and {path.name} have the column {name!r}. Rename one."
                     )
-        return found
+        return tables
 
     def has(self, pattern: str) -> bool:
         """Tell whether any table has a column for a name or pattern."""
@@ -131,8 +134,8 @@ class ConfoundTables:
         return {name: values for name, values in read.items() if values is not None}
 
     def series(self, patterns: Sequence[str], notes: list[Note]) -> dict[str, Array]:
-        """Return the columns that match, if any do."""
-        return self._values({n: p for own in patterns for n, p in self._find(own).items()}, notes)
+        """Return the values of the columns that match the patterns; there may be none."""
+        return self._values({n: p for item in patterns for n, p in self._find(item).items()}, notes)
 
     def _chosen(self, wanted: Sequence[str], notes: list[Note]) -> dict[str, Path]:
         columns: dict[str, Path] = {}
@@ -140,23 +143,23 @@ class ConfoundTables:
             if (
                 item == "acompcor"
                 and self.main
-                and (own := _acompcor(self._table(self.main), notes))
+                and (components := _acompcor(self._table(self.main), notes))
             ):
-                columns |= dict.fromkeys(own, self.main)
+                columns |= dict.fromkeys(components, self.main)
                 continue
             for pattern in _GROUPS.get(item, (item,)):
-                columns |= (found := self._find(pattern))
-                if not found and item not in _MAY_BE_ABSENT:
+                columns |= (matches := self._find(pattern))
+                if not matches and item not in _MAY_BE_ABSENT:
                     raise self._lacking(pattern)
         return columns
 
     def _lacking(self, pattern: str) -> InputError:
         first, *rest = filter(None, (self.main, *self.others))
-        known = (name for path in (*rest, first) for name in self._table(path).columns)
+        available = (name for path in (*rest, first) for name in self._table(path).columns)
         also = f", nor has {name_some(path.name for path in rest)}" if rest else ""
         return InputError(
             f"{first} has no column for {pattern!r}{also}. Give --confounds some of its columns, "
-            f"such as {name_some(known)}, or of {', '.join(_GROUPS)}."
+            f"such as {name_some(available)}, or of {', '.join(_GROUPS)}."
             + "".join(self._faults.values())
         )
 
@@ -165,27 +168,27 @@ class ConfoundTables:
         wanted: Sequence[str] | None,
         notes: list[Note],
         made: dict[str, Array] | None = None,
-        own_drift: bool = True,
+        table_drift: bool = True,
     ) -> Confounds:
-        """Return the ``wanted`` confounds, or the default ones, and the series that were ``made``.
+        """Return the ``wanted`` confounds, or the default ones, plus the series in ``made``.
 
-        Without ``own_drift``, no cosines are added, and none takes the place of the high-pass.
+        Without ``table_drift``, no cosine columns are added, and none replaces the high-pass.
         """
         table = self._checked(self.main, notes) if self.main else None
         columns = self._chosen(wanted or (), notes) if table or self.others else {}
         if table and wanted is None:
             columns = dict.fromkeys(_default(table, notes), table.path)
-        if table and own_drift and any("compcor" in _key(name) for name in columns):
-            # They were found after this high-pass.
+        if table and table_drift and any("compcor" in _key(name) for name in columns):
+            # fMRIPrep computes CompCor after this high-pass filter.
             columns |= dict.fromkeys(_matching(table, "cosine*"), table.path)
         used = self._values(columns, notes) | (made or {})
         beside = (self._table(path) for path in self.others if "_desc-confounds_" in path.name)
-        table = table or next((own for own in beside if len(own.lines) == self.n_scans), None)
+        table = table or next((other for other in beside if len(other.lines) == self.n_scans), None)
         moved = _matching(table, "framewise_displacement") if table else []
         return Confounds(
             tuple(used),
             np.array(list(used.values())).reshape(len(used), self.n_scans).T,
-            own_drift and any(_key(name).startswith("cosine") for name in used),
+            table_drift and any(_key(name).startswith("cosine") for name in used),
             table.numbers(moved[0]) if table and moved else None,
         )
 
@@ -203,9 +206,9 @@ def _as_numbers(table: Table) -> Table:
 
 
 def _acompcor(table: Table, notes: list[Note]) -> list[str]:
-    """Return the first components of the combined mask, where the sidecar says which they are.
+    """Return the first aCompCor components of the combined mask, if the sidecar names them.
 
-    fMRIPrep 20.2 numbers those of the CSF mask first, and other versions those of the combined.
+    fMRIPrep 20.2 numbers the CSF mask's components first; other versions, the combined mask's.
     """
     names = sorted_conditions(_matching(table, "a_comp_cor_[0-9]*"))
     about = read_optional_json(table_sidecars(table.path), notes)
@@ -222,8 +225,8 @@ def _acompcor(table: Table, notes: list[Note]) -> list[str]:
 
 
 def _default(table: Table, notes: list[Note]) -> list[str]:
-    known = (*MOTION, "framewise_displacement", "global_signal", "?_comp_cor_*")
-    if not any(_matching(table, name) for name in known):
+    of_fmriprep = (*MOTION, "framewise_displacement", "global_signal", "?_comp_cor_*")
+    if not any(_matching(table, name) for name in of_fmriprep):
         text = "The table has none of fMRIPrep's columns, so all of its columns are confounds."
         notes.append(Note(text, False, table.path.name))
         return list(table.columns)

@@ -1,4 +1,4 @@
-"""Find runs that are one scan twice, by the noise that they share.
+"""Find runs that are copies of one scan, by the noise that they share.
 
 Independent runs can share a response, a drift and artefacts, however strong. Those are slow, or
 common to many voxels. Only copies of one scan share the fast noise of each voxel, and they do so
@@ -29,7 +29,7 @@ _VOXELS, _SCANS, _COMPONENTS, _CONDITIONS = 256, 600, 20, 20  # the most that ar
 
 
 def find_copies(read: Sequence[ReadRun], voxels: Array) -> dict[int, int]:
-    """Return for each copy the run that stands for it: the longest, and of those the first."""
+    """Map each copy's index to that of the run to keep: the longest, or the first of equals."""
     if len(read) < 2:
         return {}
     voxels = evenly_chosen(voxels, _VOXELS)
@@ -59,33 +59,36 @@ def _unit(rows: Array) -> Array:
 
 
 def _share_noise(runs: tuple[Run, Run], samples: tuple[Array, Array], shift: int) -> bool:
-    """Compare two runs, with the second starting at the volume ``shift`` of the first."""
+    """Tell whether two runs share noise if the second starts at volume ``shift`` of the first."""
     starts = max(shift, 0), max(-shift, 0)
     count = min(sample.shape[1] - start for sample, start in zip(samples, starts, strict=True))
     if count < max(MIN_SCANS, min(sample.shape[1] for sample in samples) // 4):
         return False
-    own, other = (slice(start, start + count) for start in starts)
-    lost = censored(runs[0].confounds)[own] | censored(runs[1].confounds)[other]
-    times = runs[0].timing.times[own]
+    in_first, in_second = (slice(start, start + count) for start in starts)
+    lost = censored(runs[0].confounds)[in_first] | censored(runs[1].confounds)[in_second]
+    times = runs[0].timing.times[in_first]
     slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), min(count // 8, 8))
     task = _responses(runs[0], times, (~lost).sum() // 4)
-    known = orthonormal_basis(np.hstack([slow, task, np.eye(count)[:, lost]]))
-    both = np.vstack([samples[0][:, own], samples[1][:, other]]).astype(float)
+    nuisance = orthonormal_basis(np.hstack([slow, task, np.eye(count)[:, lost]]))
+    both = np.vstack([samples[0][:, in_first], samples[1][:, in_second]]).astype(float)
     both -= both @ slow @ np.linalg.pinv(slow)
     band = _fast_band(both)
     both = _unit(both)
-    both -= both @ known @ known.T
-    least = _least_correlation(both, band)
+    both -= both @ nuisance @ nuisance.T
+    threshold = _least_correlation(both, band)
     both = _unit(both)
-    n_common = min(_COMPONENTS, len(both) // 8, (count - known.shape[1]) // 8)
+    n_common = min(_COMPONENTS, len(both) // 8, (count - nuisance.shape[1]) // 8)
     common = np.linalg.svd(both, full_matrices=False)[2][:n_common]
     rest = cosine_transform(both - both @ common.T @ common)[:, band]
     first, second = np.split(_unit(rest), 2)
-    return len(band) > 2 and _correlated(first, second, least)
+    return len(band) > 2 and _correlated(first, second, threshold)
 
 
 def _least_correlation(rest: Array, band: Array) -> float:
-    """Ask more of a few voxels, above all where the band may hold just a huge response's misfit."""
+    """Return the correlation that marks a copy, which is higher if there are few voxels.
+
+    It is highest where the band may hold nothing but the misfit of a very large response.
+    """
     if len(rest) >= 2 * _FEW:
         return SAME_NOISE
     return 0.6 if np.median(row_power(cosine_transform(rest)[:, band])) > 0.01 else 0.999
@@ -110,15 +113,15 @@ def _responses(run: Run, times: Array, most: int) -> Array:
     names, grid = sorted_conditions(events.condition), LagGrid.from_settings(ModelSettings(), 1.0)
     alone = RunDesign(times, events, np.empty((len(times), 0)))
     design = Design((alone,), names, unit_durations([events], names), grid)
-    modes = broad_basis(grid)[0][:, : max(most // len(names), 1)]
-    return design.regressors(modes).reshape(len(times), -1)
+    basis = broad_basis(grid)[0][:, : max(most // len(names), 1)]
+    return design.regressors(basis).reshape(len(times), -1)
 
 
-def _correlated(first: Array, second: Array, least: float) -> bool:
-    """Compare rows of unit length (voxels x frequencies)."""
+def _correlated(first: Array, second: Array, threshold: float) -> bool:
+    """Tell whether the unit-length rows of two arrays (voxels x frequencies) correlate."""
     products = first * second
-    correlation, each = np.median(products.sum(axis=1)), products.mean(axis=0)
+    correlation, by_frequency = np.median(products.sum(axis=1)), products.mean(axis=0)
     # Voxels may share their noise, so the frequencies are what counts as independent.
-    steady = each.mean() * np.sqrt(len(each) - 1) > 5 * each.std()
-    needed = least if steady else max(least, 0.9)
+    steady = by_frequency.mean() * np.sqrt(len(by_frequency) - 1) > 5 * by_frequency.std()
+    needed = threshold if steady else max(threshold, 0.9)
     return bool(correlation > max(needed, min(6 / np.sqrt(products.size), 0.999)))

@@ -44,7 +44,7 @@ _ANATOMY = r"(desc-preproc_)?T1w\.nii(\.gz)?|T1w_(space-[^_]+_)?preproc\.nii\.gz
 
 @dataclass
 class Found:
-    """The runs of a selection, and ``problems`` with those that cannot be used."""
+    """This holds the selected runs; ``problems`` says why any others cannot be used."""
 
     raw: Path
     derived: Path | None
@@ -54,7 +54,7 @@ class Found:
 
 
 def find_runs(bids_dir: Path, selection: Selection) -> Found:
-    """Find the selected runs; preprocessed ones, if there is an fMRIPrep folder."""
+    """Find the selected runs. If there is an fMRIPrep folder, its preprocessed runs are used."""
     given = selection.derivatives and selection.derivatives.resolve()
     raw, derived, notes = dataset_roots(bids_dir, given)
     subjects = chosen_subjects([raw, derived] if derived else [raw], selection.participant_label)
@@ -107,18 +107,18 @@ def _sidecars(folders: Folders, root: Path, bold: Path, entities: Entities) -> t
 
 
 def _other_tables(
-    folders: Folders, places: list[Path], entities: Entities, confounds: Sequence[Path] = ()
+    folders: Folders, directories: list[Path], entities: Entities, confounds: Sequence[Path] = ()
 ) -> tuple[Path, ...]:
-    """Return a run's ``*_timeseries.tsv`` beside its ``confounds``, whatever they describe."""
+    """Return all of a run's ``*_timeseries.tsv`` files other than its ``confounds``."""
     return tuple(
         path
-        for place in dict.fromkeys(places)
-        for path in folders.tables(place)
+        for directory in dict.fromkeys(directories)
+        for path in folders.tables(directory)
         if path not in confounds
         and not loose_words(path.name)
-        and "task" in (own := entities_of(path.name))
-        and acquisition(own, "recording", "label", "from") <= acquisition(entities)
-        and own.get("space", entities.get("space")) == entities.get("space")
+        and "task" in (named := entities_of(path.name))
+        and acquisition(named, "recording", "label", "from") <= acquisition(entities)
+        and named.get("space", entities.get("space")) == entities.get("space")
     )
 
 
@@ -138,28 +138,28 @@ def _add_raw(found: Found, folders: Folders, paths: list[Path]) -> None:
         )
 
 
-def _add_derived(found: Found, folders: Folders, paths: list[Path], known: list[Path]) -> None:
-    """Add the chosen ``paths``, each with the files of its source among the ``known`` scans."""
+def _add_derived(found: Found, folders: Folders, paths: list[Path], series: list[Path]) -> None:
+    """Add a run for each of ``paths``, with the files of its source scan among ``series``."""
     derived = found.derived or found.raw
     sources: dict[frozenset[tuple[str, str]], Entities] = {}
-    for entities in (entities_of(path.name) for path in known):
+    for entities in (entities_of(path.name) for path in series):
         sources.setdefault(acquisition(entities), entities)
         sources.setdefault(acquisition(entities, "echo"), entities)
     for path in paths:
-        entities, words = entities_of(path.name), loose_words(path.name)
+        entities, extra_parts = entities_of(path.name), loose_words(path.name)
         source = sources.get(acquisition(entities), entities)
         try:
-            events = folders.nearest(found.raw, _EVENTS, source, words) or folders.nearest(
-                derived, _EVENTS, entities, words
+            events = folders.nearest(found.raw, _EVENTS, source, extra_parts) or folders.nearest(
+                derived, _EVENTS, entities, extra_parts
             )
         except InputError as error:
             found.problems.append(str(error))
             continue
         confounds = folders.applying(
-            path.parent, _CONFOUNDS, source | entities | {"desc": "confounds"}, words
+            path.parent, _CONFOUNDS, source | entities | {"desc": "confounds"}, extra_parts
         )
-        places = [path.parent, found.raw / path.parent.relative_to(derived)]
-        masks = folders.applying(path.parent, _MASK, entities | {"desc": "brain"}, words)
+        directories = [path.parent, found.raw / path.parent.relative_to(derived)]
+        masks = folders.applying(path.parent, _MASK, entities | {"desc": "brain"}, extra_parts)
         masks = [
             mask for mask in masks if entities_of(mask.name).get("space") == entities.get("space")
         ]
@@ -173,15 +173,17 @@ def _add_derived(found: Found, folders: Folders, paths: list[Path], known: list[
                 _sidecars(folders, found.raw, path, source) if found.raw != derived else (),
                 without(entities, "desc"),
                 source=f"bids:preprocessed:{path.relative_to(derived).as_posix()}",
-                tables=_other_tables(folders, places, source | entities, confounds),
+                tables=_other_tables(folders, directories, source | entities, confounds),
             )
         )
 
 
-def _name_unprocessed(found: Found, folders: Folders, paths: list[Path], known: list[Path]) -> None:
-    """Report the ``known`` scans that have events, but none of the chosen ``paths``."""
+def _name_unprocessed(
+    found: Found, folders: Folders, paths: list[Path], series: list[Path]
+) -> None:
+    """Report each scan in ``series`` that has events, but no image among the chosen ``paths``."""
     scans: dict[object, list[Path]] = {}
-    for path in known:
+    for path in series:
         scans.setdefault(acquisition(entities_of(path.name), "echo"), []).append(path)
     for path in paths:
         scans.pop(acquisition(entities_of(path.name), "echo"), None)
@@ -204,9 +206,9 @@ def find_anatomy(found: Found, entities: Entities) -> Path | None:
     folders = [subject / f"ses-{entities.get('ses')}" / "anat", subject / "anat"]
     for folder in folders + (sorted(subject.glob("ses-*/anat")) if found.derived else []):
         for path in sorted(folder.glob("sub-*T1w*")):
-            own = entities_of(path.name).get("space", "T1w")
+            t1w_space = entities_of(path.name).get("space", "T1w")
             if (
-                own == (space or "T1w")
+                t1w_space == (space or "T1w")
                 and path.exists()
                 and re.search(f"_({_ANATOMY})$", path.name)
             ):
@@ -217,14 +219,14 @@ def find_anatomy(found: Found, entities: Entities) -> Path | None:
 def sidecars_of(bold: Path) -> tuple[tuple[Path, ...], bool]:
     """Return the sidecars of an image that was named directly, and whether it is preprocessed.
 
-    In a BIDS tree they are inherited; everywhere, the JSON file of the same name counts.
+    In a BIDS tree, sidecars are inherited. The JSON file of the same name applies anywhere.
     """
     entities = entities_of(bold.name)
     derived = "space" in entities or "desc" in entities
     depth = 3 if "ses" in entities else 2
-    found: tuple[Path, ...] = ()
+    paths: tuple[Path, ...] = ()
     if "sub" in entities and bold.parent.name == "func" and len(bold.parents) > depth:
-        found = _sidecars(Folders(), bold.parents[depth], bold, entities)
+        paths = _sidecars(Folders(), bold.parents[depth], bold, entities)
     stem = re.sub(r"(\.[dp]tseries|\.func)?\.(nii|gii|hdr|img)(\.gz)?$", "", bold.name)
     beside = bold.with_name(f"{stem}.json")
-    return ((*found, beside) if os.path.lexists(beside) and beside not in found else found), derived
+    return ((*paths, beside) if os.path.lexists(beside) and beside not in paths else paths), derived

@@ -1,4 +1,4 @@
-"""The entities in BIDS file names."""
+"""Parse, compare and join the entities in BIDS file names."""
 
 import re
 from collections.abc import Mapping
@@ -12,28 +12,28 @@ Entities = dict[str, str]
 
 
 def entities_of(name: str) -> Entities:
-    """Return the entities of a file name, those of fMRIPrep's legacy surfaces too.
+    """Return the entities of a file name. fMRIPrep's legacy surface names are understood too.
 
     >>> entities_of("sub-01_task-a_bold_space-fsnative.L.func.gii")
     {'sub': '01', 'task': 'a', 'space': 'fsnative', 'hemi': 'L'}
     """
-    found = dict(part.split("-", 1) for part in name.split(".")[0].split("_") if "-" in part)
+    entities = dict(part.split("-", 1) for part in name.split(".")[0].split("_") if "-" in part)
     if side := re.search(r"\.([LR])\.func\.gii$", name):
-        found["hemi"] = side[1]
-    if "variant" in found and "_bold_" in name:  # what fMRIPrep later called desc
-        found.setdefault("desc", found.pop("variant"))
-    return found
+        entities["hemi"] = side[1]
+    if "variant" in entities and "_bold_" in name:  # what fMRIPrep later called desc
+        entities.setdefault("desc", entities.pop("variant"))
+    return entities
 
 
 def prefix_of(entities: Mapping[str, str]) -> str:
-    """Join entities in the order of BIDS; unknown ones come before those of the space."""
+    """Join entities in BIDS order. Unknown entities come before those that describe the space."""
     others = [key for key in entities if key not in (*ORDER, *OF_SPACE, "desc")]
     keys = (key for key in (*ORDER, *others, *OF_SPACE) if key in entities)
     return "_".join(f"{key}-{entities[key]}" for key in keys)
 
 
 def without(entities: Mapping[str, str], *keys: str) -> Entities:
-    """Return the entities less some."""
+    """Return the entities without the given keys."""
     return {key: value for key, value in entities.items() if key not in keys}
 
 
@@ -45,7 +45,7 @@ def comparable(entities: Mapping[str, str]) -> frozenset[tuple[str, str]]:
 
 
 def has_label(entities: Mapping[str, str], key: str, label: str) -> bool:
-    """Return whether an entity has a label as users type it.
+    """Return whether an entity has a label, which may be spelled as users type it.
 
     >>> has_label({"run": "01"}, "run", "run-1")
     True

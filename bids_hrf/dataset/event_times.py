@@ -1,4 +1,4 @@
-"""Bring onsets and durations to seconds, and notice those that are likely in another unit."""
+"""Convert onsets and durations to seconds, and detect those that seem to be in another unit."""
 
 import re
 from pathlib import Path
@@ -38,12 +38,12 @@ def seconds(
             )
     values = table.numbers(column, notes)
     unit = str(field_of(field_of(about, column), "Units") or "").strip()
-    word = re.sub(r"^(in )?\W*|\W*(\(.*)?$", "", unit.lower()) or unit.lower().strip("()[]")
-    factor = next((size for name, size in _SECONDS.items() if re.fullmatch(name, word)), None)
+    spelt = re.sub(r"^(in )?\W*|\W*(\(.*)?$", "", unit.lower()) or unit.lower().strip("()[]")
+    factor = next((scale for name, scale in _SECONDS.items() if re.fullmatch(name, spelt)), None)
     if factor == 1 or is_missing(unit):
         return values
     text = f"The JSON sidecar gives {column} in {unit!r}"
-    if re.fullmatch(_VOLUMES, word):
+    if re.fullmatch(_VOLUMES, spelt):
         if step is None:
             raise InputError(f"{table.path}: {text}. Write seconds, and correct its Units.")
         factor, text = step, f"{text}, taken as {step:g} s each and counted from 0"
@@ -68,9 +68,9 @@ def check_seconds(path: Path, onset: Array, duration: Array, run_end: float) -> 
 
 
 def doubt_onsets(onset: Array, duration: Array, run_end: float, step: float | None) -> str:
-    """Return a warning if the events leave most of the run empty, or fill it only as volumes."""
-    known = np.isfinite(onset)
-    onset, ends = onset[known], (onset + np.fmax(duration, 0))[known]
+    """Return a warning if the events leave most of the run empty, or seem to count volumes."""
+    finite = np.isfinite(onset)
+    onset, ends = onset[finite], (onset + np.fmax(duration, 0))[finite]
     if len(onset) < _FEW or not np.isfinite(run_end):
         return ""
     first, last = np.clip([onset.min(), ends.max()], 0, run_end)
@@ -87,14 +87,14 @@ def doubt_onsets(onset: Array, duration: Array, run_end: float, step: float | No
 
 
 def doubt_durations(onset: Array, duration: Array, names: Array, run_end: float) -> str:
-    """Return a warning if a condition's events outlast the run, or the next two of their kind."""
+    """Return a warning if a condition's events outlast the run, or its next two onsets."""
     long, doubtful = duration >= _ONE_FRAME, []
     for name in dict.fromkeys(names[long]):
-        own = names == name
-        if long[own].mean() > 0.5:
-            gaps = np.diff(np.unique(onset[own]))
+        rows = names == name
+        if long[rows].mean() > 0.5:
+            gaps = np.diff(np.unique(onset[rows]))
             room = 2 * np.median(gaps) if len(gaps) >= _FEW else np.inf
-            if np.median(duration[own & long]) > min(room, 1.5 * run_end):
+            if np.median(duration[rows & long]) > min(room, 1.5 * run_end):
                 doubtful.append(name)
     if not doubtful:
         return ""

@@ -23,7 +23,7 @@ from bids_hrf.settings import InputSettings
 from bids_hrf.statsmodel.instructions import is_wanted, spellings
 
 _ROW = ""  # no column of a file has this name
-_OWN = ("onset", "duration", "trial_type")
+_STANDARD_COLUMNS = ("onset", "duration", "trial_type")
 
 
 def read_events(
@@ -34,9 +34,9 @@ def read_events(
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Return the events that can be modelled, and notes on the rest.
 
-    The table has ``onset``, ``duration`` and ``trial_type``, then the file's other columns as
-    text; modulators are numbers. ``run_end`` is when the run ends in seconds, and ``scan_step`` its
-    repetition time. ``NoEventsError`` means that none is left.
+    The table has ``onset``, ``duration`` and ``trial_type``, then the file's other columns as text;
+    modulators are numbers. ``run_end`` is when the run ends in seconds, and ``scan_step`` is its
+    repetition time. ``NoEventsError`` is raised if no event is left.
     """
     return _read(Path(path), settings or InputSettings(), run_end, scan_step)[:2]
 
@@ -50,13 +50,13 @@ def read_rows(
 ) -> pd.DataFrame:
     """Return every event that has an onset, for a model file that reads the ``wanted`` variables.
 
-    Columns of numbers among those are read as such, and have NaN where they are missing.
+    Wanted columns that hold numbers are converted to numbers, with NaN for missing values.
     """
     events, more, table = _read(path, None, run_end, scan_step)
     events = events.drop(columns="trial_type").rename(columns={"event_trial_type": "trial_type"})
     kept = np.isin(np.arange(len(table.lines)), rows := events.pop(_ROW))
     events = events.rename(columns=(names := spellings(table, wanted)))
-    table = replace(table, columns={names.get(n, n): own for n, own in table.columns.items()})
+    table = replace(table, columns={names.get(n, n): texts for n, texts in table.columns.items()})
     used = [name for name in events.columns[2:] if is_wanted(name, wanted)]
     for name in used:
         cells = [cell for cell in events[name] if not is_missing_number(cell)]
@@ -69,7 +69,10 @@ def read_rows(
 def _read(
     path: Path, settings: InputSettings | None, run_end: float, scan_step: float | None
 ) -> tuple[pd.DataFrame, list[Note], Table]:
-    """Without ``settings``, no row is dropped for its condition, and ``_ROW`` numbers them."""
+    """Read an events file into a data frame, notes and the table of its text.
+
+    Without ``settings``, no row is dropped for its condition, and ``_ROW`` numbers the rows.
+    """
     notes: list[Note] = []
     table = read_table(path, "onset", notes, MAX_EVENTS)
     if not table.lines:
@@ -122,11 +125,13 @@ def _read(
             other = f"event_{named}" if named in columns else named
             columns[other] = np.array([plain_cell(cell) for cell in cells], object)
     for name in settings.modulators:
-        key = f"event_{name}" if name in _OWN else name
-        if found := table.find(name):
-            columns.pop(found if found not in _OWN else key, None)
+        key = f"event_{name}" if name in _STANDARD_COLUMNS else name
+        if column := table.find(name):
+            columns.pop(column if column not in _STANDARD_COLUMNS else key, None)
             times = {onset_column: onset, duration_column: duration}
-            columns[key] = times[found] if found in times else _modulator(table, found, kept, notes)
+            columns[key] = (
+                times[column] if column in times else _modulator(table, column, kept, notes)
+            )
             count(
                 kept & np.isnan(columns[key]),
                 f"have no {name!r}. They stay in their condition, and count as average",
@@ -149,13 +154,13 @@ def _read(
 
 
 def _kinds(table: Table) -> Array:
-    """Return what tells events apart in the checks of a table that a model file reads."""
+    """Return each row's trial type, for checking the times of a table that a model file reads."""
     cells = table.columns.get(table.find("trial_type") or "", [MISSING] * len(table.lines))
     return np.array([DEFAULT_CONDITION if is_missing(cell) else cell for cell in cells], object)
 
 
 def _copies(events: pd.DataFrame) -> Array:
-    """Mark the later copies in conditions of several events whose rows are all repeated."""
+    """Mark duplicate rows, in conditions that have several events and repeat every one of them."""
     later = events.duplicated()
     if not later.any():
         return later.to_numpy()
@@ -165,7 +170,7 @@ def _copies(events: pd.DataFrame) -> Array:
 
 
 def _modulator(table: Table, column: str, kept: Array, notes: list[Note]) -> Array:
-    """Return a column as numbers. What it says of events that are left out does not matter."""
+    """Return a column as numbers, ignoring the cells of events that are not ``kept``."""
     cells = np.where(kept, table.columns[column], MISSING).tolist()
     try:
         return replace(table, columns={column: cells}).numbers(column, notes)
@@ -174,7 +179,7 @@ def _modulator(table: Table, column: str, kept: Array, notes: list[Note]) -> Arr
 
 
 def modulation_notes(table: Table, used: Collection[str]) -> list[Note]:
-    """Warn of a ``modulation`` column that says something, and is not among the ``used``."""
+    """Warn if a ``modulation`` column holds weights other than 1, and is not among ``used``."""
     cells = set(table.columns.get("modulation", ())) - {"1", "1.0"}
     if all(map(is_missing, cells)) or "modulation" in map(table.find, used):
         return []

@@ -1,4 +1,4 @@
-"""Select series by ``--bids-filter-file`` and the flags, going by the files' own names."""
+"""Select series by their file names, according to ``--bids-filter-file`` and the flags."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ Labels = list[str | None]  # None stands for the absence of an entity
 
 @dataclass(frozen=True)
 class Filter:
-    """The labels that are allowed, by their key in file names; ``listed`` come from ``file``."""
+    """This holds the allowed labels by entity key, from the ``flags`` or ``listed`` in ``file``."""
 
     flags: dict[str, Labels]
     listed: dict[str, Labels] = field(default_factory=dict)
@@ -30,7 +30,7 @@ class Filter:
 
     @classmethod
     def read(cls, selection: Selection, notes: list[Note]) -> Self:
-        """Combine the flags with the file, and name what in the file has no effect."""
+        """Combine the flags with the filter file, and report file entries that have no effect."""
         runs = [label.removeprefix("run-") for label in selection.run_id]
         if not all(label.isdecimal() for label in runs):
             raise UsageError(f"--run-id needs whole numbers, not {name_some(runs)}.")
@@ -53,12 +53,12 @@ class Filter:
         return cls(flags, listed, path.name, as_patterns)
 
     def apply(self, paths: list[Path], notes: list[Note] | None = None) -> list[Path]:
-        """Return the files that pass, and name the file's labels that none of them has."""
+        """Return the files that pass, and report the filter file's labels that none has."""
         kept = {
-            path: own
-            for path, own in zip(paths, map(_properties, paths), strict=True)
-            if all(any(has_label(own, k, str(v)) for v in vs) for k, vs in self.flags.items())
-            and all(any(self._has(own, k, v) for v in vs) for k, vs in self.listed.items())
+            path: entities
+            for path, entities in zip(paths, map(_properties, paths), strict=True)
+            if all(any(has_label(entities, k, str(v)) for v in vs) for k, vs in self.flags.items())
+            and all(any(self._has(entities, k, v) for v in vs) for k, vs in self.listed.items())
         }
         for key, labels in self.listed.items():
             idle = [v for v in labels if v and not any(self._has(o, key, v) for o in kept.values())]
@@ -68,7 +68,7 @@ class Filter:
         return list(kept)
 
     def of_raw(self, paths: list[Path], notes: list[Note] | None = None) -> list[Path]:
-        """Filter raw series. Without ``notes`` they are only the sources of preprocessed ones."""
+        """Filter raw series. Pass no ``notes`` if they are only sources of preprocessed ones."""
         unused = [key for key in self.listed if key in _ONLY_DERIVED]
         if notes is None:
             unused.append("extension")
@@ -78,12 +78,12 @@ class Filter:
         listed = {key: labels for key, labels in self.listed.items() if key not in unused}
         return replace(self, listed=listed).apply(paths, notes)
 
-    def _has(self, own: dict[str, str], key: str, label: str | None) -> bool:
-        if label is None or key not in own:
-            return label is None and key not in own
-        if label == _ANY or has_label(own, key, label.lstrip(".")):
+    def _has(self, entities: dict[str, str], key: str, label: str | None) -> bool:
+        if label is None or key not in entities:
+            return label is None and key not in entities
+        if label == _ANY or has_label(entities, key, label.lstrip(".")):
             return True
-        return self.as_patterns and bool(re.search(label, own[key], re.IGNORECASE))
+        return self.as_patterns and bool(re.search(label, entities[key], re.IGNORECASE))
 
 
 def _properties(path: Path) -> dict[str, str]:
@@ -93,7 +93,7 @@ def _properties(path: Path) -> dict[str, str]:
 
 
 def _query(path: Path, notes: list[Note]) -> dict[str, Any]:
-    """Return the entities under ``bold``, or those of a file that has nothing else."""
+    """Return the filter's entities under ``bold``, or the whole file if it has no sections."""
     try:
         content = read_json(path, notes)
     except InputError as error:
@@ -101,18 +101,20 @@ def _query(path: Path, notes: list[Note]) -> dict[str, Any]:
     if "Nodes" in content:  # a model file, whose other entities the flags have taken
         asked = content.get("Input") or {}
         return {key: asked[key] for key in asked if key not in (*SELECTED, "Description")}
-    ours = [key for key in content if key.lower() == "bold"]
-    if not ours and not any(isinstance(value, dict) for value in content.values()):
+    bold_keys = [key for key in content if key.lower() == "bold"]
+    if not bold_keys and not any(isinstance(value, dict) for value in content.values()):
         return content
-    unknown = [key for key in content if key not in ours[:1] and key.lower() not in _OTHER_DATA]
-    if unknown and not ours:
+    unknown = [
+        key for key in content if key not in bold_keys[:1] and key.lower() not in _OTHER_DATA
+    ]
+    if unknown and not bold_keys:
         raise UsageError(
             f'{path}: {name_some(unknown)} would filter nothing. Put the entities under "bold".'
         )
-    if unused := [key for key in content if key not in ours[:1]]:
+    if unused := [key for key in content if key not in bold_keys[:1]]:
         text = f'Only "bold" filters the runs; {name_some(unused)} is not used.'
-        notes.append(Note(text, bool(unknown) or not ours, path.name))
-    query = content[ours[0]] if ours else {}
+        notes.append(Note(text, bool(unknown) or not bold_keys, path.name))
+    query = content[bold_keys[0]] if bold_keys else {}
     if not isinstance(query, dict):
         raise UsageError(f'"bold" in {path} must be an object of entities.')
     return query

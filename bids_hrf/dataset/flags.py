@@ -32,7 +32,7 @@ def _files(found: Found, folders: Iterable[str], pattern: str) -> Iterator[Path]
 
 
 def check_labels(found: Found, selection: Selection) -> list[Note]:
-    """Refuse a session, task or run that no participant has; name those that these ones lack."""
+    """Refuse a session, task or run that no participant has; warn if the selected ones lack it."""
     asked, notes = selection.labels(), []
 
     def fits(entities: Entities, wanted: dict[str, tuple[str, ...]]) -> bool:
@@ -55,21 +55,21 @@ def check_labels(found: Found, selection: Selection) -> list[Note]:
 
 
 def check_conditions(found: Found, analysis: Analysis, fitted: Iterable[str]) -> list[Note]:
-    """Refuse a condition that no events of the selected tasks have; name those not ``fitted``."""
-    known, contrasts = set(fitted), analysis.model.contrast
+    """Refuse a condition that the selected tasks never have; warn of one that is not ``fitted``."""
+    available, contrasts = set(fitted), analysis.model.contrast
     asked, flag = analysis.inputs.conditions, "--conditions"
     if analysis.inputs.model:
         asked, flag = read_model(analysis.inputs.model).levels, "X of --model"
-    absent = [name for name in asked if condition_name(name) not in known]
+    absent = [name for name in asked if condition_name(name) not in available]
 
     def unknown() -> list[str]:
-        return [name for name in absent if condition_name(name) not in known]
+        return [name for name in absent if condition_name(name) not in available]
 
     elsewhere = conditions_in(found, analysis)
-    while unknown() or not all(find_contrast(text, list(known)) for text in contrasts):
+    while unknown() or not all(find_contrast(text, list(available)) for text in contrasts):
         if (more := next(elsewhere, None)) is None:
             break
-        known |= more
+        available |= more
     if unknown():
         columns = " and ".join(analysis.inputs.condition_columns)
         raise UsageError(
@@ -77,12 +77,12 @@ def check_conditions(found: Found, analysis: Analysis, fitted: Iterable[str]) ->
             f"tasks in {found.raw} has it as {columns}. Check the "
             "spelling, or drop it."
         )
-    parse_contrasts(contrasts, sorted_conditions(known))
+    parse_contrasts(contrasts, sorted_conditions(available))
     return [Note(f"No selected run has {name_some(absent)} of {flag}.")] if absent else []
 
 
 def _events_files(found: Found) -> Iterator[Path]:
-    """Yield each events file of the selected tasks, whoever it is of."""
+    """Yield each events file of the selected tasks, for all participants."""
     tasks = {None, *(run.entities.get("task") for run in found.runs)}
     for path in _files(found, (*_INHERITED, *_OF_RUNS), "*events.tsv"):
         if entities_of(path.name).get("task") in tasks:
@@ -90,7 +90,7 @@ def _events_files(found: Found) -> Iterator[Path]:
 
 
 def conditions_in(found: Found, analysis: Analysis) -> Iterator[set[str]]:
-    """Yield the curves that each of those files would give."""
+    """Yield the names of the curves that each events file of the selected tasks would give."""
     inputs = analysis.inputs
     for path in _events_files(found):
         with suppress(InputError):
@@ -104,24 +104,24 @@ def conditions_in(found: Found, analysis: Analysis) -> Iterator[set[str]]:
 
 
 def check_modulators(found: Found, columns: Sequence[str]) -> None:
-    """Refuse a column that no events of the selected tasks have."""
-    lacking, known = list(columns), dict[str, None]()
+    """Refuse a modulator column that no events file of the selected tasks has."""
+    lacking, available = list(columns), dict[str, None]()
     for path in _events_files(found):
         if not lacking:
             return
         with suppress(InputError):
             table = read_table(path, "onset")
             lacking = [name for name in lacking if not table.find(name)]
-            known |= dict.fromkeys(table.columns)
-    if lacking and known:
+            available |= dict.fromkeys(table.columns)
+    if lacking and available:
         raise UsageError(
             f"--modulators {name_some(lacking)} matches nothing: the events files of the selected "
-            f"tasks in {found.raw} have {name_some(known, 20)}. Check the spelling, or drop it."
+            f"tasks in {found.raw} have {name_some(available, 20)}. Check the spelling, or drop it."
         )
 
 
 def check_pooling(found: Found, selection: Selection, name: str | None) -> None:
-    """Refuse to pool tasks where no runs are pooled, or under the name of one that is left out."""
+    """Refuse ``--pool-tasks`` if no runs are pooled, or if it names a task that is left out."""
     if name and selection.fit_level == ("run",):
         raise UsageError("--pool-tasks contradicts --fit-level run, which pools nothing. Drop one.")
     left_out = selection.task_id and not any(

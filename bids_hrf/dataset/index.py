@@ -39,7 +39,7 @@ def subjects_in(root: Path) -> list[str]:
 
 
 def chosen_subjects(roots: Sequence[Path], labels: Sequence[str]) -> list[str]:
-    """Return the subjects asked for, or all; an unknown one is an error."""
+    """Return the requested subjects, or all if none is requested. Refuse an unknown subject."""
     wanted = [label.removeprefix("sub-") for label in labels]
     missing = [
         label
@@ -49,17 +49,17 @@ def chosen_subjects(roots: Sequence[Path], labels: Sequence[str]) -> list[str]:
     ]
     if wanted and not missing:
         return list(dict.fromkeys(wanted))
-    known = sorted({label for root in roots for label in subjects_in(root)})
-    if not known:
+    available = sorted({label for root in roots for label in subjects_in(root)})
+    if not available:
         raise NothingToProcessError(
             f"{roots[0]} has no sub-* folder. Give the root of the dataset."
         )
     if missing:
         raise NothingToProcessError(
             f"{roots[0]} has no participant {name_some(missing)}. Choose --participant-label from "
-            f"{name_some(known, 10)}."
+            f"{name_some(available, 10)}."
         )
-    return known
+    return available
 
 
 def _description(folder: Path, notes: list[Note]) -> dict[str, Any]:
@@ -105,11 +105,11 @@ def _roots(bids_dir: Path, given: Path | None, notes: list[Note]) -> tuple[Path,
         _preprocessor(bids_dir) and any(bids_dir.glob("sub-*/**/*confounds*.tsv"))
     )
     if derivative and given in (None, bids_dir):
-        places = [bids_dir / "sourcedata/raw", bids_dir / "sourcedata"]
-        places += [
+        raw_folders = [bids_dir / "sourcedata/raw", bids_dir / "sourcedata"]
+        raw_folders += [
             above.parent.resolve() for above in named.parents[:2] if above.name == "derivatives"
         ]
-        return next((p for p in places if any(p.glob("sub-*"))), bids_dir), bids_dir
+        return next((p for p in raw_folders if any(p.glob("sub-*"))), bids_dir), bids_dir
     if given:
         if not given.is_dir():
             raise NothingToProcessError(f"The folder {given} does not exist. Check --derivatives.")
@@ -122,20 +122,20 @@ def _roots(bids_dir: Path, given: Path | None, notes: list[Note]) -> tuple[Path,
             f"{given} has no sub-* folder. Give --derivatives fMRIPrep's output."
         )
     makers = {folder: name for folder in _candidates(bids_dir) if (name := _preprocessor(folder))}
-    found = sorted(makers, key=lambda f: (_PREPROCESSORS.index(makers[f]), f.name != makers[f]))
-    if found[1:]:
-        text = f"Of several fMRIPrep folders, {found[0].name!r} is used; --derivatives chooses."
+    ranked = sorted(makers, key=lambda f: (_PREPROCESSORS.index(makers[f]), f.name != makers[f]))
+    if ranked[1:]:
+        text = f"Of several fMRIPrep folders, {ranked[0].name!r} is used; --derivatives chooses."
         notes.append(Note(text))
-    return bids_dir, found[0] if found else None
+    return bids_dir, ranked[0] if ranked else None
 
 
 def other_derivatives(raw: Path, used: Path | None, subjects: Sequence[str]) -> list[Note]:
-    """Name the folders under ``derivatives`` that have series, or are yet to be fetched."""
+    """Report unused folders under ``derivatives`` that have series, or are yet to be fetched."""
     notes = []
     for folder in _candidates(raw):
         name = folder.relative_to(raw).as_posix()
-        there = (label for label in subjects if (folder / f"sub-{label}").is_dir())
-        if folder != used and list_series(folder, list(islice(there, _SUBJECTS_TRIED)), []):
+        present = (label for label in subjects if (folder / f"sub-{label}").is_dir())
+        if folder != used and list_series(folder, list(islice(present, _SUBJECTS_TRIED)), []):
             text = f"{name} has processed series, which are not used; --derivatives selects them."
             notes.append(Note(text, warning=used is None))
         elif not used and any(n in name.lower() for n in _PREPROCESSORS) and not names_in(folder):
@@ -151,9 +151,9 @@ def list_series(
     only_valid: bool = False,
     wanted: Filter | None = None,
 ) -> list[Path]:
-    """Return the subjects' series by their own names, links without content too.
+    """Return the subjects' series, judged by file name alone, so broken links are included.
 
-    Files that look like series but are passed over are named, if ``wanted`` would keep them.
+    An ignored file that looks like a series gets a note, if ``wanted`` would have selected it.
     """
     files = [path for label in subjects for path in _functional(root / f"sub-{label}", notes)]
     series = [path for path in files if _SERIES.fullmatch(path.name)]
@@ -178,7 +178,7 @@ def list_series(
 
 
 def _functional(subject: Path, notes: list[Note]) -> list[Path]:
-    """Return what is in a subject's ``func`` folders."""
+    """Return the files in a subject's ``func`` folders."""
     names = names_in(subject)
     if not names and subject.is_dir():
         text = "The folder is empty or cannot be read. 'datalad get' may fetch it."

@@ -31,7 +31,7 @@ _INDEX = "runs.npz"
 
 @dataclass(frozen=True)
 class LoadedRuns:
-    """The runs of one fit. ``dropped`` says why any other could not be read."""
+    """This holds the loaded runs of one fit. ``dropped`` says why any others were left out."""
 
     runs: tuple[Run, ...]
     files: tuple[Path, ...]
@@ -45,27 +45,27 @@ class LoadedRuns:
 
     @classmethod
     def open(cls, folder: Path) -> Self:
-        """Open what ``load_runs`` left in a folder."""
-        found = load_bundle(folder / _INDEX, cls)
-        return replace(found, files=tuple(folder / path.name for path in found.files))
+        """Open the runs that ``load_runs`` stored in a folder."""
+        loaded = load_bundle(folder / _INDEX, cls)
+        return replace(loaded, files=tuple(folder / path.name for path in loaded.files))
 
     @property
     def folder(self) -> Path:
-        """Where the values lie."""
+        """Return the folder that holds the runs' arrays."""
         return self.files[0].parent
 
     @property
     def sources(self) -> list[str]:
-        """How outputs refer to the images."""
+        """Return the names by which outputs refer to the images."""
         return [run.files.source for run in self.runs]
 
     @property
     def geometry(self) -> Geometry:
-        """Where the analysed voxels or vertices lie."""
+        """Return the geometry of the analysed voxels or vertices."""
         return Geometry(self.layout, self.mesh, _space(self.runs[0]))
 
     def series(self) -> Series:
-        """Map the values, and give each voxel its slice time."""
+        """Return the time series, memory-mapped, with each voxel's slice time."""
         coordinates = self.layout.grid.coordinates(self.layout.indices)
         delays = [run.timing.delays(self.layout) for run in self.runs]
         runs = [np.load(path, mmap_mode="r").T for path in self.files]
@@ -80,9 +80,10 @@ def load_runs(
     keep_going: bool = False,
     lost: Sequence[str] = (),
 ) -> LoadedRuns:
-    """Load runs on one grid. With ``keep_going``, a damaged one is named and left out.
+    """Load runs that share a grid. With ``keep_going``, a damaged run is reported and left out.
 
-    Of runs that hold the same scan, one is used. ``lost`` says why others are not here.
+    If several runs hold the same scan, only one is used. ``lost`` says why other runs of the fit
+    were left out earlier.
     """
     for run in runs[1:]:
         if not run.image.grid.matches(runs[0].image.grid):
@@ -94,13 +95,13 @@ def load_runs(
     folder.mkdir(parents=True, exist_ok=True)
     masks = [run.files.mask for run in runs]
     mask, source, notes = analysis_mask([run.image for run in runs], masks, settings.mask)
-    places = np.flatnonzero(mask)
-    at_once = min(threads, len(runs), runs_at_once(runs, len(places)))
+    indices = np.flatnonzero(mask)
+    at_once = min(threads, len(runs), runs_at_once(runs, len(indices)))
 
     def attempt(index: int) -> ReadRun | str:
         file = folder / f"run{index + 1}.npy"
         try:
-            return read_run(runs[index], places, settings, file, threads // at_once)
+            return read_run(runs[index], indices, settings, file, threads // at_once)
         except InputError as error:
             return str(error)
 
@@ -123,7 +124,7 @@ def load_runs(
     loaded = LoadedRuns(
         tuple(item.run for item in read),
         tuple(item.file for item in read),
-        Layout(runs[0].image.grid, places[usable]),
+        Layout(runs[0].image.grid, indices[usable]),
         np.mean([item.mean[usable] for item in read], axis=0),
         PERCENT if read[0].scaled else ORIGINAL,
         source,
@@ -140,7 +141,7 @@ def _space(run: Run) -> str:
 
 
 def _in_one_unit(read: list[ReadRun], dropped: list[str]) -> list[ReadRun]:
-    """Keep the runs in percent, or those with a mean of zero if they are more."""
+    """Keep the runs that are scaled to percent, or the zero-mean runs if those are the majority."""
     scaled = 2 * sum(item.scaled for item in read) >= len(read)
     unlike = "a mean of zero, unlike" if scaled else "a mean above zero, unlike most"
     dropped += [

@@ -1,4 +1,4 @@
-"""Which voxels of a fit are analysed."""
+"""Decide which voxels or vertices of a fit are analysed."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ _ALIKE = 0.1  # the rms change from one volume to the next, over their rms
 def analysis_mask(
     images: Sequence[BoldImage], run_masks: Sequence[Path | None], given: Path | None
 ) -> tuple[Array, str, list[Note]]:
-    """Return the flat mask, its source in words, and notes. Runs' own masks are intersected."""
+    """Return the flat mask, a description of its source, and notes. Run masks are intersected."""
     grid, notes = images[0].grid, list[Note]()
     files = [given] if given else [path for path in dict.fromkeys(run_masks) if path]
     if files:
@@ -43,7 +43,7 @@ def analysis_mask(
 
 
 def odd_ones(masks: Sequence[Array]) -> dict[int, float]:
-    """Return the masks that lack much of what most others have, and the share that they lack."""
+    """Find the masks that lack much of what most others cover; map each index to that share."""
     votes, odd = sum(mask.astype(np.int16) for mask in masks), {}
     for index, mask in enumerate(masks):
         agreed = 2 * (votes - mask) > len(masks) - 1
@@ -65,7 +65,7 @@ def lacking_notes(images: Sequence[BoldImage], masks: Sequence[Array]) -> list[N
 
 
 def _from_files(files: Sequence[Path], image: BoldImage, notes: list[Note]) -> Array:
-    """Intersect the masks. A failed one is set aside, since its run's data may well be whole."""
+    """Intersect the masks. A faulty mask is ignored, since its run's data may still be complete."""
     masks, faults = dict[Path, Array](), []
     for path in files:
         try:
@@ -91,23 +91,23 @@ def _from_files(files: Sequence[Path], image: BoldImage, notes: list[Note]) -> A
 
 
 def _computed(images: Sequence[BoldImage], notes: list[Note]) -> Array:
-    """Intersect the runs' heads. A run that is empty or damaged is named when it is read."""
-    found = []
+    """Intersect the runs' head masks. An empty or damaged run is reported when it is read."""
+    results = []
     for image in images:
         with suppress(*[InputError] * (len(images) > 1)):
-            found.append((image, *_head(image)))
-    found = [item for item in found if item[1].any()]
-    if not found:
+            results.append((image, *_head(image)))
+    results = [item for item in results if item[1].any()]
+    if not results:
         return _head(images[0])[0]
-    seen, heads, _ = zip(*([item for item in found if item[2]] or found), strict=True)
+    seen, heads, _ = zip(*([item for item in results if item[2]] or results), strict=True)
     notes += lacking_notes(seen, heads)
     return np.asarray(np.logical_and.reduce(heads))
 
 
 def _head(image: BoldImage) -> tuple[Array, bool]:
-    """Keep bright voxels, and say whether the image has a baseline to tell them by.
+    """Return a mask of the bright voxels, and whether the image has a baseline to find them by.
 
-    No shape is assumed, so a slice or a few parcels work too.
+    No shape is assumed, so a single slice or a few parcels work too.
     """
     first, lowest = _steady_volumes(image)
     with np.errstate(invalid="ignore"):
@@ -125,9 +125,9 @@ def _head(image: BoldImage) -> tuple[Array, bool]:
 
 
 def _steady_volumes(image: BoldImage) -> tuple[Array, float]:
-    """Return the first few volumes that are alike, as those of a head are and blank ones not.
+    """Return the first few volumes that resemble each other, which blank volumes do not.
 
-    The number is the lowest 2nd percentile of the volumes that were passed on the way, or 0.
+    Also return the lowest 2nd percentile of the volumes that were searched, or 0 if that is lower.
     """
     best, lowest = np.vstack(list(image.chunks(_VOLUMES))), 0.0
     least, window = _change(best), deque[Array](maxlen=_VOLUMES)
@@ -148,8 +148,8 @@ def _filled_volumes(image: BoldImage) -> Iterator[Array]:
 
 
 def _change(volumes: Array) -> float:
-    """Return the largest step between volumes, for their size; infinite if one is empty."""
+    """Return the largest rms change between volumes, over their least rms; inf if one is empty."""
     sample = volumes[:, :: 7 if volumes.shape[1] > 50_000 else 1].astype(float)
     sample[~np.isfinite(sample)] = 0
-    size, steps = row_power(sample).min(), row_power(np.diff(sample, axis=0))
-    return float(np.sqrt(steps.max() / size)) if size and np.ptp(sample) else np.inf
+    power, steps = row_power(sample).min(), row_power(np.diff(sample, axis=0))
+    return float(np.sqrt(steps.max() / power)) if power and np.ptp(sample) else np.inf

@@ -21,13 +21,13 @@ BASE_GB = 0.35  # the interpreter, the libraries and the blocks in work
 
 
 def runs_at_once(runs: Sequence[Run], n_voxels: int) -> int:
-    """Return how many runs may be read side by side. Inflating one cannot be shared out."""
-    each = 4 * max(run.image.n_scans for run in runs) * n_voxels
-    return int(np.clip(_READING_BYTES // each, 1, _THREADS if runs[0].image.grid.is_volume else 1))
+    """Return how many runs may be read in parallel. Only one thread can decompress a run."""
+    size = 4 * max(run.image.n_scans for run in runs) * n_voxels
+    return int(np.clip(_READING_BYTES // size, 1, _THREADS if runs[0].image.grid.is_volume else 1))
 
 
 def load_bytes(runs: Sequence[Run], n_voxels: int) -> int:
-    """A few runs are read at a time; a surface is read at once."""
+    """Estimate the memory of loading. A few runs are read at a time, and a surface file whole."""
     grid = runs[0].image.grid
     whole = 0 if grid.is_volume else grid.size
     scans = sum(sorted(run.image.n_scans for run in runs)[-runs_at_once(runs, n_voxels) :])
@@ -37,7 +37,7 @@ def load_bytes(runs: Sequence[Run], n_voxels: int) -> int:
 def fit_bytes(
     runs: Sequence[Run], n_voxels: int, n_conditions: int, grid: LagGrid, model: ModelSettings
 ) -> int:
-    """Add up the results, the design's matrices and the blocks in work."""
+    """Estimate the memory of a fit: its results, design matrices and working blocks of voxels."""
     scans, unknowns = [run.image.n_scans for run in runs], n_conditions * len(grid.lags)
     results = 4 * n_voxels * (unknowns * (4 if model.cross_validate else 2) + 40 * n_conditions)
     matrices = 8 * unknowns * (12 * sum(scans) + 24 * min(unknowns, sum(scans)))
@@ -45,9 +45,9 @@ def fit_bytes(
 
 
 def trial_bytes(runs: Sequence[Run], n_conditions: int, sizes: Array | None) -> int:
-    """Add up the single trials' fits and tables, for regions with these numbers of voxels.
+    """Estimate the memory of the single-trial fits and their tables.
 
-    Without ``sizes``, the regions are the automatic ones.
+    ``sizes`` gives each region's number of voxels; None stands for the automatic regions.
     """
     scans, trials = [run.image.n_scans for run in runs], [len(run.events) for run in runs]
     if max(trials) > MAX_TRIALS:

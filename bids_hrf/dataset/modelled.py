@@ -1,4 +1,4 @@
-"""A run's events and confounds as the run node of a model file defines them."""
+"""Build a run's events and confounds as the run node of a BIDS Stats Model defines them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +29,11 @@ from bids_hrf.statsmodel.variables import ROW, Variables
 
 @dataclass(frozen=True)
 class Modelled:
-    """``events`` has the trials: the variables of X that are 1 or 0. ``unused`` are columns."""
+    """This holds the result of applying a model file's run node to one run.
+
+    ``events`` has the trials, which are the variables of X that are 1 or 0. ``unused`` names the
+    events columns that the model does not read.
+    """
 
     events: pd.DataFrame
     weighted: Weighted
@@ -56,8 +60,10 @@ def model_run(
         columns={"trial_type": "event_trial_type"}
     )
     for name in names:
-        own, values = variables[name], variables.values(name).astype(float)
-        onset, duration = (np.asarray(times, float).ravel() for times in (own.onset, own.duration))
+        variable, values = variables[name], variables.values(name).astype(float)
+        onset, duration = (
+            np.asarray(times, float).ravel() for times in (variable.onset, variable.duration)
+        )
         if np.isinf(values).any() or not np.isfinite(onset).all():
             raise InputError(
                 f"{path}: --model makes {name!r} infinite. Correct its transformations."
@@ -69,7 +75,7 @@ def model_run(
         duration, rows = np.fmax(duration, 0), values == 1
         if np.isin(values, (0, 1)).all():
             times = {"onset": onset[rows], "duration": duration[rows]}
-            extras = others.iloc[own.index[ROW].to_numpy()[rows]]
+            extras = others.iloc[variable.index[ROW].to_numpy()[rows]]
             head = pd.DataFrame(times | {"trial_type": model.curve_name(name)}, extras.index)
             trials.append(pd.concat([head, extras], axis=1))
         else:
@@ -87,7 +93,7 @@ def model_run(
 
 
 def curves_in(model: StatsModel, path: Path) -> set[str]:
-    """Return the curves that an events file would give, as far as it can tell by itself."""
+    """Return the names of the curves that an events file would give, judged without confounds."""
     variables = Variables(model.run, read_rows(path, mentioned(model.run), []), {})
     variables.transform(lenient=True)
     names = variables.named(model.run.x)
@@ -99,17 +105,17 @@ def _has_hrf(name: str, variables: Variables) -> bool:
 
 
 def _event_variables(model: StatsModel, variables: Variables) -> list[str]:
-    """Return those of X; a column of names stands for all its levels."""
+    """Return the event variables of X. A categorical variable stands for all of its levels."""
     entries = list(model.run.x)
     for name in variables.named(entries):
         if not variables.is_series(name) and variables.is_text(name):
             cells = variables.values(name).astype(str)
             if sum(map(is_number, cells)) > len(cells) / 2:
-                word = next(
+                stray = next(
                     (cell for cell in cells if not is_number(cell) and cell != MISSING), "01"
                 )
                 raise RefusalError(
-                    f"{name!r} in X has {str(word)!r} among its numbers. Correct that, or add a "
+                    f"{name!r} in X has {str(stray)!r} among its numbers. Correct that, or add a "
                     "Factor if they are names."
                 )
             variables.split_for([f"{name}.*"])
@@ -121,8 +127,8 @@ def _event_variables(model: StatsModel, variables: Variables) -> list[str]:
 
 
 def _uncentred(name: str, values: Array, model: StatsModel) -> list[Note]:
-    own = values[values != 0]
-    if np.ptp(own) == 0 or abs(own.mean()) < 0.5 * own.std():
+    weights = values[values != 0]
+    if np.ptp(weights) == 0 or abs(weights.mean()) < 0.5 * weights.std():
         return []
     text = (
         f"The weights of {name!r} are not centred. So a condition with the same events gets the "
@@ -134,24 +140,24 @@ def _uncentred(name: str, values: Array, model: StatsModel) -> list[Note]:
 def _confounds(
     model: StatsModel, path: Path, variables: Variables, tables: ConfoundTables, notes: list[Note]
 ) -> Confounds:
-    """Return the rest of X: series that the transformations made, and columns as they are."""
+    """Return the confounds in X: series that the transformations made, and unchanged columns."""
     node, made, wanted = model.run, dict[str, Array](), []
     for entry in node.x:
-        found = variables.named([entry, f"{entry}.*"])
-        made |= {n: variables.values(n).astype(float) for n in found if variables.is_series(n)}
+        named = variables.named([entry, f"{entry}.*"])
+        made |= {n: variables.values(n).astype(float) for n in named if variables.is_series(n)}
         covered = any(entry.removesuffix(end) in variables for end in DERIVATIVES)
         if tables.has(entry):
-            wanted += [entry] * (is_pattern(entry) or not found)
-        elif is_pattern(entry) and not found:
+            wanted += [entry] * (is_pattern(entry) or not named)
+        elif is_pattern(entry) and not named:
             notes.append(Note(f"{entry!r} in X matches nothing.", False, path.name))
-        elif not (found or covered or entry == INTERCEPT):
+        elif not (named or covered or entry == INTERCEPT):
             raise InputError(
                 f"{path}: X of --model {model.path.name} has {entry!r}, but neither the events, "
                 "the confounds nor the transformations have it. Correct the name."
             )
     filtered = "HighPassFilterCutoffHz" in model.options
-    confounds = tables.read(wanted, notes, made, own_drift=not filtered)
-    tested = [*node.dummies, *(name for own in node.contrasts for name in own.variables)]
+    confounds = tables.read(wanted, notes, made, table_drift=not filtered)
+    tested = [*node.dummies, *(name for contrast in node.contrasts for name in contrast.variables)]
     hrf = [name for name in confounds.names if name in convolved(node)]
     if odd := hrf or [name for name in confounds.names if name in tested]:
         raise InputError(

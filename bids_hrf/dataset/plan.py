@@ -42,9 +42,10 @@ _STEPS_GB = 0.3
 
 @dataclass(frozen=True)
 class FitPlan:
-    """One fit and what it needs. ``trials`` says whether it writes its runs' tables.
+    """This describes one fit and what it needs.
 
-    Of raw runs, ``from_template`` holds the images of flags that are moved to the subject's space.
+    ``trials`` says whether it writes the single-trial tables of its runs. For raw runs,
+    ``from_template`` holds the ``--mask`` and ``--rois`` images to move into the subject's space.
     """
 
     entities: Entities
@@ -66,28 +67,28 @@ class FitPlan:
 
     @property
     def prefix(self) -> str:
-        """What the names of its files start with."""
+        """Return the prefix of the fit's file names."""
         return prefix_of(self.entities)
 
     @property
     def acquisitions(self) -> list[str]:
-        """The scans that it is made from, named alike in every space."""
+        """Return the names of the fit's scans, which are the same in every space."""
         return [prefix_of(dict(sorted(acquisition(run.entities, "echo")))) for run in self.runs]
 
     @property
     def peak_gb(self) -> float:
-        """The memory of its largest stage."""
+        """Return the memory that the fit's largest stage needs."""
         return max(self.load_gb, self.fit_gb)
 
     @property
     def name(self) -> str:
-        """A name for its workflow."""
+        """Return a name for the fit's workflow."""
         return f"fit_{hashlib.sha256(self.prefix.encode()).hexdigest()[:12]}"
 
 
 @dataclass
 class Plan:
-    """The fits of a selection, with the runs that were skipped and the problems that were found."""
+    """This holds the fits of a selection, the runs that were skipped, and any problems."""
 
     found: Found
     selection: Selection
@@ -123,8 +124,8 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     check_method(analysis.model.method, analysis.inputs.modulators)
     check_modulators(found, analysis.inputs.modulators)
     if analysis.inputs.model:
-        found.notes += (said := read_model(analysis.inputs.model).notes)
-        plan.notes += said
+        found.notes += (model_notes := read_model(analysis.inputs.model).notes)
+        plan.notes += model_notes
     tasks: dict[tuple[str, str], list[RunFiles]] = {}
     for files in found.runs:
         task = analysis.inputs.pool_tasks or files.entities.get("task", "")
@@ -147,14 +148,14 @@ def _read_contrasts_alike(plan: Plan) -> None:
     """Drop a contrast where it would be misread: ``go-left-stop`` in a fit without ``go-left``."""
     if all(is_pair(text, fit.conditions) for fit in plan.fits for text in fit.contrasts):
         return
-    known = list(set[str]().union(*conditions_in(plan.found, plan.analysis)))
+    conditions = list(set[str]().union(*conditions_in(plan.found, plan.analysis)))
     for index, fit in enumerate(plan.fits):
         if odd := [
             text
             for text in fit.contrasts
             if not is_pair(text, fit.conditions)
             and find_contrast(text, fit.conditions)
-            != find_contrast(text, [*known, *fit.conditions])
+            != find_contrast(text, [*conditions, *fit.conditions])
         ]:
             plan.notes.append(
                 note := Note(f"A condition of {name_some(odd)} is absent.", source=fit.prefix)
@@ -169,7 +170,7 @@ def _in_order(files: RunFiles) -> tuple[str, ...]:
 
 
 def _plan_task(plan: Plan, files_of_task: list[RunFiles], of_task: list[Note]) -> None:
-    """Plan one subject's task. A fit that lacks a run says so in its own notes."""
+    """Plan the fits of one subject's task. A fit that lacks a run says so in its notes."""
     runs, lost = [], []
     for files in files_of_task:
         try:
@@ -205,7 +206,7 @@ def _plan_task(plan: Plan, files_of_task: list[RunFiles], of_task: list[Note]) -
 
 
 def _too_short(runs: list[Run], model: ModelSettings) -> list[Run]:
-    """Return the runs that would fail a fit which the others can make."""
+    """Return the runs without degrees of freedom, if another run has enough for a fit."""
 
     def dof(run: Run) -> int:
         try:
@@ -226,7 +227,7 @@ def _plan_fit(
     weighted, of_weights = weighted_events(runs)
     plan.notes += of_weights
     counts = Counter(name for run in runs for name in run.events["trial_type"])
-    slopes = sorted_conditions(name for own in weighted for name in own.condition)
+    slopes = sorted_conditions(name for events in weighted for name in events.condition)
     conditions = sorted_conditions([*counts, *slopes])
     check_method(model.method, slopes)
     grid = LagGrid.from_settings(model, repetition_time([run.timing.times for run in runs]))
@@ -302,10 +303,10 @@ def _from_template(plan: Plan, runs: list[Run], steps: Steps, notes: list[Note])
         return {}
     flags = {"mask": plan.analysis.inputs.mask, "rois": plan.analysis.regions.rois}
     grids = [run.image.grid for run in runs]
-    found = {flag: path for flag, path in flags.items() if path and raw.in_template(path, grids)}
+    images = {flag: path for flag, path in flags.items() if path and raw.in_template(path, grids)}
     text = (
         "This image looks like MNI space, but the runs cannot be aligned to that, so it is laid "
         "on them by their headers. Check that it is in the subject's space."
     )
-    notes += [Note(text, source=path.name) for path in found.values() if not steps.align]
-    return found if steps.align else {}
+    notes += [Note(text, source=path.name) for path in images.values() if not steps.align]
+    return images if steps.align else {}

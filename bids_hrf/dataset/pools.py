@@ -1,4 +1,4 @@
-"""Which runs of a subject are fitted together, and under which name."""
+"""Decide which runs of a subject are fitted together, and under which name."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,7 +17,7 @@ Pool = tuple[Entities, list[Run], list[Note]]
 
 
 def pool_key(entities: Entities, level: str, task: str | None) -> object:
-    """Return what the runs of one fit share. ``task`` is the name of pooled tasks."""
+    """Return a key that the runs of one fit share. ``task`` is the name given to pooled tasks."""
     return comparable(without(_as_task(entities, level, task), *POOLED[level]))
 
 
@@ -26,14 +26,14 @@ def _as_task(entities: Entities, level: str, task: str | None) -> Entities:
 
 
 def pools_of(runs: list[Run], level: str, task: str | None = None) -> Iterator[Pool]:
-    """Yield the entities, runs and notes of each fit. Each grid has a fit of its own."""
-    own = {run.files.bold: run for run in runs}
+    """Yield the entities, runs and notes of each fit. Runs on different grids are fitted apart."""
+    originals = {run.files.bold: run for run in runs}
     renamed = [
         replace(run, files=replace(run.files, entities=_as_task(run.files.entities, level, task)))
         for run in runs
     ]
     for entities, pool, notes in _pools(renamed, level):
-        pool = [own[run.files.bold] for run in pool]
+        pool = [originals[run.files.bold] for run in pool]
         yield entities, pool, notes + _shared_conditions(pool)
 
 
@@ -43,7 +43,7 @@ def _shared_conditions(runs: list[Run]) -> list[Note]:
     for run in runs:
         for name in dict.fromkeys(run.events["trial_type"]):
             tasks.setdefault(name, set()).add(run.files.entities.get("task", ""))
-    shared = [name for name, own in tasks.items() if len(own) > 1]
+    shared = [name for name, labels in tasks.items() if len(labels) > 1]
     text = (
         f"{name_some(shared)} occurs in several of the pooled tasks, and gets one curve for all. "
         "--condition-column task trial_type keeps them apart."
@@ -86,11 +86,14 @@ def _by_grid(pool: list[Run]) -> list[list[Run]]:
 
 
 def _can_pool(run: Run, other: Run) -> bool:
-    """Motion correction brings whole heads onto one grid, and slabs that were only shifted."""
-    grids, steps = zip(*((own.image.grid, own.files.steps) for own in (run, other)), strict=True)
-    if grids[0].matches(grids[1]) or all(own.motion and own.align for own in steps):
+    """Tell whether two runs share a grid, or motion correction can bring them onto one.
+
+    It can do so for whole heads, and for slabs that were only shifted.
+    """
+    grids, steps = zip(*((one.image.grid, one.files.steps) for one in (run, other)), strict=True)
+    if grids[0].matches(grids[1]) or all(planned.motion and planned.align for planned in steps):
         return True
-    if not all(own.motion for own in steps) or grids[0].shape != grids[1].shape:
+    if not all(planned.motion for planned in steps) or grids[0].shape != grids[1].shape:
         return False
     return bool(np.mean(grids[0].sources(grids[1]) >= 0) > _OVERLAP)
 
@@ -101,7 +104,7 @@ def _shared(runs: list[Run]) -> Entities:
 
 
 def _distinct_names(parts: list[list[Run]], level: str) -> list[Entities]:
-    """Name each set by what its runs share; where that is taken, by the number of its grid."""
+    """Name each set of runs by their shared entities; add its grid's number if that is taken."""
     names: list[Entities] = []
     for part in parts:
         name = _shared(part)

@@ -42,7 +42,7 @@ def other_species(root: Path, notes: list[Note]) -> set[str]:
 
 
 def with_steps(runs: Sequence[RunFiles], human: bool, notes: list[Note]) -> list[RunFiles]:
-    """Give each raw run its steps, and make one run of a scan's echoes."""
+    """Give each raw run its preprocessing steps, and merge the echoes of a scan into one run."""
     scans: dict[object, list[RunFiles]] = {}
     for files in runs:
         with suppress(InputError):  # its check names the fault
@@ -90,7 +90,7 @@ def steps_of(runs: Sequence[RunFiles]) -> Steps:
 
 
 def step_notes(runs: Sequence[RunFiles]) -> list[Note]:
-    """Say what is done with a fit's raw runs, and why the rest is not."""
+    """Say which steps are applied to a fit's raw runs, and why the others are skipped."""
     steps = steps_of(runs)
     if not steps.motion:
         text = f"These are raw data: {steps}. Run fMRIPrep first if they need that."
@@ -105,7 +105,7 @@ def step_notes(runs: Sequence[RunFiles]) -> list[Note]:
 
 
 def find_t1w(root: Path, entities: dict[str, str]) -> Path | None:
-    """Return a subject's raw T1w image: of the same session if there is one."""
+    """Return a subject's raw T1w image, from the same session if there is one."""
     subject = root / f"sub-{entities['sub']}"
     folders = [subject / f"ses-{entities.get('ses')}/anat", subject / "anat"]
     for folder in folders + sorted(subject.glob("ses-*/anat")):
@@ -116,9 +116,9 @@ def find_t1w(root: Path, entities: dict[str, str]) -> Path | None:
     return None
 
 
-def in_template(path: Path, own: Sequence[Grid]) -> bool:
-    """Tell a mask or label image in MNI space from one in that of the subject's ``own`` images."""
+def in_template(path: Path, run_grids: Sequence[Grid]) -> bool:
+    """Tell whether a mask or label image is in MNI space, not in that of the subject's runs."""
     grid, space = open_image(path)[1], entities_of(path.name).get("space", "")
-    if not grid.is_volume or space in OWN_SPACES or any(map(grid.matches, own)):
+    if not grid.is_volume or space in OWN_SPACES or any(map(grid.matches, run_grids)):
         return False
     return bool(_NAMES_MNI.search(path.name)) or says_template(grid) or has_template_box(grid)

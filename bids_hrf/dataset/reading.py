@@ -1,4 +1,4 @@
-"""Read one run's values: masked, smoothed, rid of what holds no signal, and scaled."""
+"""Read one run's values: mask and smooth them, drop what has no signal, and scale the rest."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,7 +22,10 @@ _AHEAD = 20  # chunks
 
 @dataclass(frozen=True)
 class ReadRun:
-    """``file`` holds (voxels x scans) less their ``mean``; in percent of it, if ``scaled``."""
+    """This describes a run whose values (voxels x scans) have been written to ``file``.
+
+    Each voxel's ``mean`` is subtracted. If ``scaled``, the values are in percent of that mean.
+    """
 
     run: Run
     file: Path
@@ -31,10 +34,12 @@ class ReadRun:
     scaled: bool
 
 
-def read_run(run: Run, places: Array, settings: InputSettings, file: Path, threads: int) -> ReadRun:
-    """Read a run into ``file``. Volumes without signal get a confound each."""
-    with filling(file, (len(places), run.image.n_scans)) as values:
-        _read_masked(values, run, places, settings.smoothing_fwhm, threads)
+def read_run(
+    run: Run, indices: Array, settings: InputSettings, file: Path, threads: int
+) -> ReadRun:
+    """Read a run into ``file``. Each volume without signal gets a spike regressor."""
+    with filling(file, (len(indices), run.image.n_scans)) as values:
+        _read_masked(values, run, indices, settings.smoothing_fwhm, threads)
         return _cleaned(values, run, settings, file, threads)
 
 
@@ -68,28 +73,28 @@ def _cleaned(values: Array, run: Run, settings: InputSettings, file: Path, threa
     return ReadRun(run, file, levels.mean, usable, scaled)
 
 
-def _read_masked(values: Array, run: Run, places: Array, fwhm: float | None, threads: int) -> None:
-    """Fill (voxels x scans), so that each voxel's series is contiguous.
+def _read_masked(values: Array, run: Run, indices: Array, fwhm: float | None, threads: int) -> None:
+    """Fill ``values`` (voxels x scans), so that each voxel's series is contiguous.
 
-    Scans wait until there are enough to fill whole lines of the cache.
+    Scans are buffered until there are enough of them to fill whole cache lines.
     """
-    waiting = np.empty((min(_TOGETHER, run.image.n_scans), len(places)), np.float32)
+    buffer = np.empty((min(_TOGETHER, run.image.n_scans), len(indices)), np.float32)
     chunks, first = run.image.chunks(), 0
     for chunk in prefetched(chunks, _AHEAD) if threads > 1 else chunks:
         for volume in _smoothed(chunk, run.image.grid, fwhm) if fwhm else chunk:
-            if volume.dtype == waiting.dtype:
-                volume.take(places, out=waiting[first % len(waiting)], mode="clip")
+            if volume.dtype == buffer.dtype:
+                volume.take(indices, out=buffer[first % len(buffer)], mode="clip")
             else:
                 with np.errstate(over="ignore"):
-                    waiting[first % len(waiting)] = volume.take(places, mode="clip")
-            if (first := first + 1) % len(waiting) == 0 or first == run.image.n_scans:
-                count = (first - 1) % len(waiting) + 1
-                for rows in blocks(len(places)):
-                    values[rows, first - count : first] = waiting[:count, rows].T
+                    buffer[first % len(buffer)] = volume.take(indices, mode="clip")
+            if (first := first + 1) % len(buffer) == 0 or first == run.image.n_scans:
+                count = (first - 1) % len(buffer) + 1
+                for rows in blocks(len(indices)):
+                    values[rows, first - count : first] = buffer[:count, rows].T
 
 
 def _smoothed(chunk: Array, grid: Grid, fwhm: float) -> Array:
-    """Smooth each volume. What is not finite stays so, and does not spread."""
+    """Smooth each volume. Values that are not finite become NaN, and do not spread."""
     from nibabel.affines import voxel_sizes
     from scipy.ndimage import gaussian_filter
 
@@ -100,9 +105,9 @@ def _smoothed(chunk: Array, grid: Grid, fwhm: float) -> Array:
 
 
 def _without_volumes(run: Run, blank: Array, unsteady: Array) -> Run:
-    """Censor and name those of the volumes that the run's own confounds do not."""
-    name, known = run.image.path.name, volumes.censored(run.confounds)
-    new, notes = (blank | unsteady) & ~known, list(run.notes)
+    """Report blank and non-steady-state volumes, and censor those that are not yet censored."""
+    name, censored = run.image.path.name, volumes.censored(run.confounds)
+    new, notes = (blank | unsteady) & ~censored, list(run.notes)
     if len(run.confounds.names) + new.sum() > MOST_CONFOUNDS * len(new):
         raise InputError(
             f"{run.image.path} has no real signal in {new.sum()} of its {len(new)} volumes, which "

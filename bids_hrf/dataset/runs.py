@@ -1,4 +1,4 @@
-"""One run: its files, and everything about it that can be checked without its values."""
+"""Describe one run's files, and check all that can be checked without its voxel values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -32,11 +32,12 @@ MOST_CONFOUNDS = 0.9  # for each volume
 
 @dataclass(frozen=True)
 class RunFiles:
-    """Sidecars are ordered from the most general to the most specific.
+    """This lists the files of one run.
 
-    ``raw_sidecars`` is None for raw data. ``metadata`` overrides the sidecars. ``source`` is how
-    outputs refer to the image. ``tables`` are its other tables of series, beside the confounds.
-    A raw run has the ``steps`` that are yet to prepare it, and may have later ``echoes``.
+    Sidecars are ordered from the most general to the most specific, and ``metadata`` overrides
+    them. ``raw_sidecars`` is None for raw data. ``source`` is how outputs refer to the image.
+    ``tables`` are the run's time-series tables other than its confounds. A raw run has the
+    preprocessing ``steps`` that are still to be applied, and may have later ``echoes``.
     """
 
     bold: Path
@@ -54,7 +55,7 @@ class RunFiles:
 
     @property
     def paths(self) -> list[Path]:
-        """Every file that the run's results depend on."""
+        """Return every file that the run's results depend on."""
         files = (self.bold, self.events, self.confounds, self.mask)
         described = [path for table in files[1:3] if table for path in table_sidecars(table)]
         sidecars = (*self.sidecars, *(self.raw_sidecars or ()), *described)
@@ -63,9 +64,10 @@ class RunFiles:
 
 @dataclass(frozen=True)
 class Run:
-    """A run that has passed its checks.
+    """This is a run that has passed its checks.
 
-    ``modulators`` and ``unused`` name columns of its events; a model file gives ``weighted``.
+    ``modulators`` and ``unused`` name columns of its events. ``weighted`` holds the weighted events
+    that a model file defines.
     """
 
     files: RunFiles
@@ -80,7 +82,7 @@ class Run:
 
 
 def weighted_events(runs: Sequence[Run]) -> tuple[list[Weighted], list[Note]]:
-    """Return each run's events with weights, for one fit of them all."""
+    """Return each run's weighted events (parametric modulators) for a joint fit, and notes."""
     tables = [run.events for run in runs]
     columns = [name for name in runs[0].modulators if any(name in table for table in tables)]
     return modulate(tables, columns) if columns else ([run.weighted for run in runs], [])
@@ -91,17 +93,17 @@ def _merged(sidecars: tuple[Path, ...], notes: list[Note]) -> dict[str, Any]:
 
 
 def _timing(files: RunFiles, image: BoldImage) -> tuple[Timing, list[Note]]:
-    """Read the sidecars. A damaged raw one blocks nothing that the image's own can tell."""
+    """Read the timing. A damaged raw sidecar is ignored if the preprocessed one suffices."""
     notes = list(image.notes)
-    own = _merged(files.sidecars, notes) | files.metadata
+    meta = _merged(files.sidecars, notes) | files.metadata
     try:
         raw = None if files.raw_sidecars is None else _merged(files.raw_sidecars, notes)
     except InputError as error:
-        if own.get("StartTime") is None or not own.keys() & {"RepetitionTime", "VolumeTiming"}:
+        if meta.get("StartTime") is None or not meta.keys() & {"RepetitionTime", "VolumeTiming"}:
             raise
         raw = {}
         notes.append(Note(f"Only the preprocessed image's own sidecar is used. {error}"))
-    timing, more = read_timing(image, own, raw)
+    timing, more = read_timing(image, meta, raw)
     return timing, notes + more
 
 
@@ -114,7 +116,7 @@ def raw_timing(files: RunFiles, image: BoldImage) -> tuple[Array | None, int]:
 
 
 def _main_table(files: RunFiles, image: BoldImage) -> Path | Table | None:
-    """Stand in for the table that motion correction will write, so that names can be checked."""
+    """Return the confounds file, or a mock of motion correction's table to check names against."""
     if not files.steps.motion:
         return files.confounds
     noise = np.random.default_rng(0).uniform(size=(image.n_scans, 7))
@@ -125,7 +127,7 @@ def _main_table(files: RunFiles, image: BoldImage) -> Path | Table | None:
 
 
 def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True) -> Run:
-    """Read a run's small files. One ``InputError`` names all that is wrong with it."""
+    """Read and check a run's small files. One ``InputError`` lists all of the run's faults."""
     if files.events is None and need_events:
         raise NoEventsError(f"{files.bold} has no events file.")
     faults: list[BidsHrfError] = []
@@ -173,11 +175,11 @@ def _modelled(
     assert settings.model and files.events
     tables = ConfoundTables(_main_table(files, image), files.tables, image.n_scans)
     clock = timing.end, repetition_time([timing.times])
-    own = model_run(read_model(settings.model), files.events, clock, tables, notes)
+    run = model_run(read_model(settings.model), files.events, clock, tables, notes)
     notes += _check_options(files, image, replace(settings, confounds=("none",)))
-    notes += _check_confounds(files, own.confounds)
+    notes += _check_confounds(files, run.confounds)
     return Run(
-        files, image, timing, own.events, own.confounds, tuple(notes), (), own.weighted, own.unused
+        files, image, timing, run.events, run.confounds, tuple(notes), (), run.weighted, run.unused
     )
 
 

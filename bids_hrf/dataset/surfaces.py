@@ -1,4 +1,4 @@
-"""Find the surfaces that belong to a derivative's surface data."""
+"""Find the meshes that belong to a derivative's surface data."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ _FREESURFER = ("sourcedata/freesurfer", "../freesurfer")
 def find_mesh(
     found: Found, entities: Entities, grid: Grid, given: Sequence[Path], notes: list[Note]
 ) -> tuple[Path, ...]:
-    """Return the files of ``--mesh``, or else the derivative's own that fit the grid."""
+    """Return the files of ``--mesh``, or else the derivative's meshes that match the grid."""
     sizes = {size for _, size, _, _ in cortices(grid)}
     if given and sizes:
         Mesh.of(grid, given)
@@ -44,11 +44,11 @@ def _candidates(root: Path, entities: Entities) -> Iterator[tuple[Path, ...]]:
     for folder in dict.fromkeys(folders + sorted((root / subject).glob("ses-*/anat"))):
         densities: dict[str, list[Path]] = {}
         for path in sorted(folder.glob("sub-*.surf.gii")):
-            own = entities_of(path.name)
-            named = own.get("space", "T1w").replace("T1w", "fsnative") == space
+            of_file = entities_of(path.name)
+            named = of_file.get("space", "T1w").replace("T1w", "fsnative") == space
             if named and re.search(rf"_({_KINDS})(\.[LR])?\.surf\.gii$", path.name):
-                densities.setdefault(own.get("den", ""), []).append(path)
+                densities.setdefault(of_file.get("den", ""), []).append(path)
         yield from map(tuple, densities.values())
-    for place in _FREESURFER:
-        folder = root / place / (subject if space == "fsnative" else space) / "surf"
+    for location in _FREESURFER:
+        folder = root / location / (subject if space == "fsnative" else space) / "surf"
         yield tuple(p for p in sorted(folder.glob("[lr]h.*")) if re.fullmatch(_KINDS, p.name[3:]))

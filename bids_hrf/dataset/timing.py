@@ -1,4 +1,4 @@
-"""When each volume and each slice was sampled. Time 0 is the start of the first stored volume."""
+"""Work out when each volume and slice was sampled. Time 0 is the first stored volume's start."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ VOXEL_TIMING = "VoxelTiming"  # our field for a resampled run: the image of its 
 
 @dataclass(frozen=True)
 class Timing:
-    """Scan times and the run's end in seconds, with their source in words.
+    """This holds the scan times and the run's end in seconds, and describes their ``source``.
 
-    On raw data, slice ``i`` along ``slice_axis`` was sampled ``slice_times[i]`` later. After
-    motion correction, each place of the grid has one of the ``voxel_times`` instead.
+    On raw data, slice ``i`` along ``slice_axis`` was sampled ``slice_times[i]`` later. After motion
+    correction, ``voxel_times`` gives that offset for each voxel of the grid instead.
     """
 
     times: Array
@@ -32,7 +32,7 @@ class Timing:
     voxel_times: Array | None = None
 
     def delays(self, layout: Layout) -> Array:
-        """Return how long after the scan times each analysed place was sampled."""
+        """Return how long after the scan times each analysed voxel or vertex was sampled."""
         if self.voxel_times is not None:
             return np.asarray(self.voxel_times[layout.indices], float)
         coordinates = layout.grid.coordinates(layout.indices)
@@ -46,7 +46,7 @@ def read_timing(
     metadata: Mapping[str, Any],
     raw_metadata: Mapping[str, Any] | None = None,
 ) -> tuple[Timing, list[Note]]:
-    """Work out the timing. ``raw_metadata`` is given, if only empty, for a preprocessed image."""
+    """Work out a run's timing. For a preprocessed image, pass ``raw_metadata`` even if empty."""
     metadata = {key: value for key, value in metadata.items() if value is not None}
     reader = _Reader(image, {**(raw_metadata or {}), **metadata})
     starts, step, source = reader.volume_starts()
@@ -101,7 +101,7 @@ class _Reader:
         self.notes: list[Note] = []
 
     def check_spelling(self, key: str) -> None:
-        """Refuse another spelling of a field that is needed."""
+        """Refuse a sidecar that has a needed field only under another spelling."""
         for other in () if key in self.metadata else self.metadata:
             if other.lower().replace("_", "").replace(" ", "") == key.lower():
                 self.refuse(f"{other!r} is not a BIDS name. Spell it {key}.")
@@ -169,14 +169,14 @@ class _Reader:
         return starts - starts[0]
 
     def optional(self, key: str) -> float | None:
-        """Return a number that the timing can do without; None if it is absent or no number."""
+        """Return an optional field in seconds, or None if it is absent or not a number."""
         try:
             return float(self.seconds(key, ndim=0)) if key in self.metadata else None
         except InputError:
             return None
 
     def acquisition_time(self, starts: Array) -> float | None:
-        """Return how long a volume takes in a sparse scan; None if the scan is not known as one."""
+        """Return how long a volume takes in a sparse scan, or None if it is not known to be one."""
         gap, listed = float(np.diff(starts).min()), bool(self.metadata.get("VolumeTiming"))
         # AcquisitionDuration once meant a volume's, and now means the whole scan's.
         for key in ("FrameAcquisitionDuration", "AcquisitionDuration"):
@@ -210,7 +210,7 @@ class _Reader:
         return times
 
     def slice_axis(self, times: Array) -> tuple[int, Array]:
-        """Return the axis, and the times in the order of its indices."""
+        """Return the slice axis, and the slice times in the order of its indices."""
         direction = self.metadata.get("SliceEncodingDirection", "ijk"[self.image.slice_axis])
         if direction not in ("i", "j", "k", "i-", "j-", "k-"):
             self.refuse(

@@ -19,8 +19,8 @@ def find_blank(values: Array) -> tuple[Array, Array]:
     blank, unsteady = np.zeros((2, values.shape[1]), bool)
     varying = (values[:, 0] > values[:, -1]) | (values[:, 0] < values[:, -1])
     for start in range(0, len(rest := np.flatnonzero(~varying)), _SAMPLE):
-        part = values[own := rest[start : start + _SAMPLE]]
-        varying[own] = np.fmax.reduce(part, axis=1) > np.fmin.reduce(part, axis=1)
+        part = values[rows := rest[start : start + _SAMPLE]]
+        varying[rows] = np.fmax.reduce(part, axis=1) > np.fmin.reduce(part, axis=1)
     if not varying.any():
         return blank, unsteady
     sample = values[evenly_chosen(np.flatnonzero(varying), _SAMPLE)].astype(float)
@@ -45,13 +45,13 @@ def _usual(values: Array) -> tuple[Array, Array]:
 
 
 def _lit(course: Array) -> Array:
-    """Return the volumes that say what is usual, even where most of the run is dark."""
+    """Return the volumes that are bright enough to set the usual level, even in a dark run."""
     lit = course > 0.25 * np.percentile(course, 80)
     return lit if lit.sum() > 2 else np.ones(len(course), bool)
 
 
 def _dark_or_bright(ratios: Array) -> Array:
-    """A response brightens some voxels, and a change of gain all of them."""
+    """Mark volumes that are far too dark or bright overall; a response brightens only a part."""
     low, middle = np.percentile(ratios, [25, 50], axis=0)
     centre, spread = _usual(middle[_lit(middle)])
     far = np.abs(middle - centre) > 8 * spread
@@ -59,21 +59,21 @@ def _dark_or_bright(ratios: Array) -> Array:
 
 
 def _holed(gone: Array) -> Array:
-    """Return the volumes that lack a part of the image. If many do, its voxels go instead."""
+    """Mark volumes that lack a part of the image. If many do, the voxels are dropped instead."""
     share = gone.mean(axis=0)
     lost, holed = share > 0.5, share > np.median(share) + max(0.05, 2 / len(gone))
     return lost | holed if (holed & ~lost).mean() <= 0.05 else lost
 
 
 def _blank_around_zero(sample: Array, missing: Array) -> Array:
-    """Without a baseline, only a volume that is empty or far beyond the noise can be told."""
+    """Mark blank volumes in data without a baseline: those empty or far beyond the noise."""
     blank = _holed(missing)
     if blank.all():
         return blank
     centre = np.median(sample[:, ~blank], axis=1)
-    size = np.percentile(np.abs(sample - centre[:, None]), 25, axis=0)
-    if usual := np.median(size[~blank]):
-        blank |= size > 60 * usual
+    deviation = np.percentile(np.abs(sample - centre[:, None]), 25, axis=0)
+    if usual := np.median(deviation[~blank]):
+        blank |= deviation > 60 * usual
     empty = ~sample.any(axis=0)
     return blank | empty if len(sample) >= 20 else blank  # a few may be zero by chance
 
@@ -95,13 +95,13 @@ def fill(values: Array, left_out: Array) -> None:
 
 
 def censored(confounds: Confounds) -> Array:
-    """Return the volumes that have a confound to themselves."""
+    """Mark the volumes that have a spike regressor among the confounds."""
     odd = confounds.values != np.median(confounds.values, axis=0)
     return np.asarray(odd[:, odd.sum(axis=0) == 1].any(axis=1))
 
 
 def censor(confounds: Confounds, volumes: Array, kind: str) -> Confounds:
-    """Give each of these volumes a confound to itself."""
+    """Add a spike regressor to the confounds for each of these volumes."""
     indices = np.flatnonzero(volumes)
     names = (f"{kind}_volume{index + 1:02}" for index in indices)
     spikes = np.arange(len(volumes))[:, None] == indices
@@ -111,7 +111,7 @@ def censor(confounds: Confounds, volumes: Array, kind: str) -> Confounds:
 
 
 def censoring_notes(confounds: Confounds, name: str) -> list[Note]:
-    """Warn of a run that loses much to censoring."""
+    """Warn if a large share of a run's volumes is censored."""
     lost = censored(confounds)
     text = (
         f"{lost.sum()} of the {len(lost)} volumes of {name} ({lost.mean():.0%}) are censored as "
@@ -121,7 +121,7 @@ def censoring_notes(confounds: Confounds, name: str) -> list[Note]:
 
 
 def numbered(volumes: Array, most: int = 12) -> str:
-    """Name volumes, counting from 1.
+    """List the marked volumes as ranges, counting from 1.
 
     >>> numbered(np.array([True, False, True, True, True]))
     '1, 3-5'

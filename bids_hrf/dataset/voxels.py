@@ -10,18 +10,21 @@ from bids_hrf.threads import map_threads
 
 MIN_SNR = 3.0  # the mean over the noise; that of a magnitude image's air is 1.9
 MIN_SIGNAL = 0.15  # that ratio times the brightness, as a share of the brain's
-FALL = 0.2  # of a voxel's own level
+FALL = 0.2  # of a voxel's usual level
 BLOCK = 1_024
 
 
 def blocks(count: int) -> list[slice]:
-    """Return the rows of (voxels x scans) in pieces that stay in the cache."""
+    """Return slices that split the rows of (voxels x scans) into blocks that fit the cache."""
     return [slice(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK)]
 
 
 @dataclass(frozen=True)
 class Levels:
-    """Each voxel's mean and sd; ``noise`` is that between scans, without drift and slow signal."""
+    """This holds each voxel's mean, sd and minimum over time.
+
+    ``noise`` is the sd estimated from successive scans, so it excludes drift and slow signal.
+    """
 
     mean: Array
     sd: Array
@@ -31,34 +34,34 @@ class Levels:
     @classmethod
     def of(cls, values: Array, kept: Array, threads: int) -> Self:
         """Measure (voxels x scans) in the volumes that are ``kept``."""
-        found = cls(*np.empty((4, len(values))))
+        levels = cls(*np.empty((4, len(values))))
 
         def measure(rows: slice) -> None:
             part = values[rows] if kept.all() else values[rows][:, kept]
             with np.errstate(invalid="ignore", over="ignore"):
                 centre = part[:, 0] + row_sum(part - part[:, :1]) / part.shape[1]
-                found.mean[rows], found.lowest[rows] = centre, part.min(axis=1)
-                found.sd[rows] = np.sqrt(row_power(part - centre[:, None]) / part.shape[1])
-                found.noise[rows] = np.sqrt(row_power(np.diff(part)) / (2 * part.shape[1]))
+                levels.mean[rows], levels.lowest[rows] = centre, part.min(axis=1)
+                levels.sd[rows] = np.sqrt(row_power(part - centre[:, None]) / part.shape[1])
+                levels.noise[rows] = np.sqrt(row_power(np.diff(part)) / (2 * part.shape[1]))
 
         map_threads(measure, blocks(len(values)), threads)
-        return found
+        return levels
 
     @property
     def varying(self) -> Array:
-        """Which voxels are finite and not constant."""
+        """Mark the voxels that are finite and not constant."""
         return np.isfinite(self.sd) & (self.sd > 0)
 
     @property
     def baseline(self) -> float:
-        """The mean over the sd in the steadiest voxels; near 0 if the mean was removed."""
+        """Return mean / sd in the steadiest voxels. It is near 0 if the mean was removed."""
         return float(np.percentile(self.mean[self.varying] / self.sd[self.varying], 95))
 
     def scalable(self) -> Array:
-        """Return the voxels whose mean can serve as 100%.
+        """Mark the voxels whose mean can serve as 100% for percent signal change.
 
-        Dim brain stays while it is steady, as it is far from a coil; what is both dim and noisy
-        goes, since scaling would let its noise outweigh a whole region.
+        Dim but steady voxels are kept, such as brain far from a coil. Voxels that are both dim and
+        noisy are dropped, since scaling would let their noise outweigh a whole region.
         """
         positive = self.varying & (self.mean > 0)
         mean = self.mean[positive]

@@ -1,1 +1,1 @@
-"""Images, grids, tables and text, however they were saved. Nothing here knows BIDS."""
+"""This package reads and writes images, grids, tables and text. Nothing here knows BIDS."""

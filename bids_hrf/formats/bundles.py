@@ -45,7 +45,7 @@ def save_bundle(value: Any, path: Path) -> Path:
 
 
 def load_bundle(path: Path, kind: type[Value]) -> Value:
-    """Undo ``save_bundle``."""
+    """Read a dataclass of type ``kind`` that ``save_bundle`` wrote."""
     converter = BaseConverter()
     converter.register_structure_hook_func(lambda hint: hint == Array, lambda array, _: array)
     converter.register_structure_hook(pd.DataFrame, lambda pairs, _: pd.DataFrame(dict(pairs)))
@@ -75,7 +75,7 @@ def load_bundle(path: Path, kind: type[Value]) -> Value:
 
 
 def _plain_grid(grid: Grid) -> dict[str, Any]:
-    """CIFTI's brain models go as the bytes of an image that has them."""
+    """Return a grid's fields, with CIFTI brain models as the bytes of an image that has them."""
     if grid.brain_models is None:
         return vars(grid)
     image = np.frombuffer(grid.image(np.zeros(grid.size)).to_bytes(), np.uint8)

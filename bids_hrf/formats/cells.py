@@ -1,4 +1,4 @@
-"""What the text of one cell stands for: a number in any spelling, or no value."""
+"""Interpret the text of a table cell as a number, in any spelling, or as a missing value."""
 
 import re
 import unicodedata
@@ -37,12 +37,12 @@ def is_missing(cell: str) -> bool:
 
 
 def is_missing_number(cell: str) -> bool:
-    """Among numbers, words such as ``NaN`` and ``None`` are missing too."""
+    """Return whether a cell of a numeric column is missing; ``NaN`` and ``None`` count too."""
     return is_missing(cell) or cell.lower() in _NO_NUMBER
 
 
 def with_plain_digits(cell: str) -> str:
-    """Spell signs and digits in ASCII, without the marks that keep a number as text."""
+    """Spell signs and digits in ASCII, without the quotes that spreadsheets put on numbers."""
     if kept := _KEPT_AS_TEXT.fullmatch(cell):
         cell = kept[1] or kept[2]
     if not cell.isascii():

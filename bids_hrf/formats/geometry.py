@@ -1,4 +1,4 @@
-"""Where a fit's analysed places lie, which of them touch, and what to call one."""
+"""Give the positions, neighbours and names of a fit's analysed voxels or vertices."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +23,10 @@ _MIDLINE = 3.0  # mm to either side
 
 @dataclass(frozen=True)
 class Geometry:
-    """A layout, and a surface's ``mesh`` if there is one. ``space`` is the data's, by name."""
+    """This locates the analysed points of a ``layout``, which are voxels, vertices or parcels.
+
+    Surface data may have a ``mesh``. ``space`` is the name of the data's space.
+    """
 
     layout: Layout
     mesh: Mesh | None = None
@@ -31,51 +34,54 @@ class Geometry:
 
     @cached_property
     def sheets(self) -> list[tuple[Sheet, Array]]:
-        """Each hemisphere, with each vertex's index among the analysed places, or -1."""
+        """Return each hemisphere, and its vertices' indices among the analysed points, or -1."""
         if not self.mesh:
             return []
-        index, found = self.layout.spread(np.arange(len(self.layout.indices)), -1), []
+        index, hemispheres = self.layout.spread(np.arange(len(self.layout.indices)), -1), []
         pairs = zip(self.mesh.sheets, cortices(self.layout.grid), strict=True)
-        for sheet, (_, size, places, vertices) in pairs:
-            found.append((sheet, np.full(size, -1)))
-            found[-1][1][vertices] = index[places]
-        return found
+        for sheet, (_, size, in_grid, vertices) in pairs:
+            hemispheres.append((sheet, np.full(size, -1)))
+            hemispheres[-1][1][vertices] = index[in_grid]
+        return hemispheres
 
     @cached_property
     def voxels(self) -> tuple[Array, Array, Array]:
-        """The places that are voxels, as in a CIFTI's subcortex, their indices and their affine."""
-        grid, places = self.layout.grid, self.layout.indices
+        """Return which analysed points are voxels, their (i, j, k) coordinates, and the affine.
+
+        In a CIFTI file, these are the subcortical points.
+        """
+        grid, indices = self.layout.grid, self.layout.indices
         if grid.affine is not None:
-            return np.arange(len(places)), np.asarray(grid.coordinates(places)), grid.affine
+            return np.arange(len(indices)), np.asarray(grid.coordinates(indices)), grid.affine
         axis = grid.brain_models
         if not isinstance(axis, BrainModelAxis) or axis.affine is None:
             return np.empty(0, int), np.empty((0, 3), int), np.eye(4)
-        own = np.flatnonzero(axis.volume_mask[places])
-        return own, axis.voxel[places[own]], axis.affine
+        voxels = np.flatnonzero(axis.volume_mask[indices])
+        return voxels, axis.voxel[indices[voxels]], axis.affine
 
     @cached_property
     def graph(self) -> csr_array | None:
-        """Which places touch; None for vertices without a mesh, and for parcels."""
-        own, coordinates, _ = self.voxels
+        """Return the adjacency matrix, or None for parcels and for vertices without a mesh."""
+        voxels, coordinates, _ = self.voxels
         if not self.mesh:
-            return face_graph(coordinates) if len(own) == len(self.layout.indices) else None
+            return face_graph(coordinates) if len(voxels) == len(self.layout.indices) else None
         pairs = [index[sheet.pairs] for sheet, index in self.sheets]
-        pairs += [own[np.array(face_graph(coordinates).nonzero())]] if len(own) else []
+        pairs += [voxels[np.array(face_graph(coordinates).nonzero())]] if len(voxels) else []
         return graph_of(np.hstack(pairs), len(self.layout.indices))
 
     @cached_property
     def points(self) -> Array:
-        """Each place in mm (places x 3); NaN where that is not known."""
+        """Return each analysed point's position in mm (points x 3), or NaN if it is unknown."""
         points = np.full((len(self.layout.indices), 3), np.nan)
-        own, coordinates, affine = self.voxels
-        points[own] = apply_affine(affine, coordinates)
+        voxels, coordinates, affine = self.voxels
+        points[voxels] = apply_affine(affine, coordinates)
         for sheet, index in self.sheets:
             points[index[index >= 0]] = sheet.points[index >= 0]
         return points
 
     @cached_property
     def _midline(self) -> float:
-        """x between the hemispheres. A scanner's origin need not lie there, nor in the image."""
+        """Return the midline's x, or NaN. A scanner's origin may be off it, or off the image."""
         grid, x = self.layout.grid, self.points[:, 0]
         if grid.code == volumes.UNORIENTED:
             return np.nan
@@ -90,29 +96,29 @@ class Geometry:
     def _digits(self) -> int:
         return int(voxel_sizes(self.voxels[2]).min() < 0.95)
 
-    def _side(self, place: int) -> str:
+    def _side(self, index: int) -> str:
         grid = self.layout.grid
         if grid.is_volume:
-            x = self.points[place, 0] - self._midline
+            x = self.points[index, 0] - self._midline
             return "" if np.isnan(x) else "midline" if abs(x) < _MIDLINE else _SIDES[int(x > 0)]
         if grid.brain_models is None:
             return grid.side
-        return surfaces.side_of(str(grid.brain_models.name[self.layout.indices[place]]))
+        return surfaces.side_of(str(grid.brain_models.name[self.layout.indices[index]]))
 
-    def name(self, place: int) -> str:
-        """Return side and coordinates, such as ``left (-52, -22, 8)``."""
-        axis, at = self.layout.grid.brain_models, self.layout.indices[place]
-        if np.isfinite(point := self.points[place]).all():
+    def name(self, index: int) -> str:
+        """Name an analysed point by its side and coordinates, such as ``left (-52, -22, 8)``."""
+        axis, in_grid = self.layout.grid.brain_models, self.layout.indices[index]
+        if np.isfinite(point := self.points[index]).all():
             where = f"({', '.join(f'{mm + 0:g}' for mm in point.round(self._digits).tolist())})"
         elif axis is None or isinstance(axis, BrainModelAxis):
-            where = f"vertex {at if axis is None else axis.vertex[at]}"
+            where = f"vertex {in_grid if axis is None else axis.vertex[in_grid]}"
         else:
-            return str(axis.name[at])
-        return f"{self._side(place)} {where}".strip()
+            return str(axis.name[in_grid])
+        return f"{self._side(index)} {where}".strip()
 
-    def columns(self, places: Array) -> pd.DataFrame:
-        """Return ``x``, ``y`` and ``z`` of some places; on a surface also each one's ``vertex``."""
-        table = pd.DataFrame(self.points[places], columns=list("xyz"))
+    def columns(self, indices: Array) -> pd.DataFrame:
+        """Return ``x``, ``y`` and ``z`` of some analysed points, and on a surface ``vertex``."""
+        table = pd.DataFrame(self.points[indices], columns=list("xyz"))
         if self.layout.grid.is_volume:
             return table
-        return table.assign(vertex=self.layout.indices[places])
+        return table.assign(vertex=self.layout.indices[indices])

@@ -1,6 +1,6 @@
-"""Where values lie: on the voxels of a volume, or the vertices of a CIFTI or GIFTI surface.
+"""Describe the grid of an image: the voxels of a volume, or the vertices of CIFTI or GIFTI.
 
-A grid numbers its places as they are stored, so the rest of the code sees only flat arrays.
+A grid numbers its points in storage order, so the rest of the code sees only flat arrays.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,10 @@ _INTENTS = {
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A volume has an ``affine`` in mm; CIFTI has ``brain_models`` or parcels; GIFTI neither."""
+    """This describes the grid points of an image: its voxels, vertices or parcels.
+
+    A volume has an ``affine`` in mm, CIFTI has ``brain_models`` (or parcels), and GIFTI neither.
+    """
 
     shape: tuple[int, ...]
     affine: Array | None = None
@@ -39,7 +42,7 @@ class Grid:
     brain_models: Any = None
     structure: str = ""
     side: str = ""  # a GIFTI's hemisphere
-    doubt: str = ""  # what its file left open or contradicted
+    doubt: str = ""  # a warning about missing or contradictory geometry in its file
 
     @classmethod
     def of(cls, image: Any, file_name: str = "") -> "Grid":
@@ -55,23 +58,23 @@ class Grid:
 
     @property
     def size(self) -> int:
-        """The number of places."""
+        """Return the number of grid points."""
         return int(np.prod(self.shape, dtype=object))
 
     @property
     def is_volume(self) -> bool:
-        """Whether the places are the voxels of a box."""
+        """Return whether the grid points are the voxels of a 3-D volume."""
         return self.affine is not None
 
     @property
     def sides(self) -> set[str]:
-        """The hemisphere of each surface or structure; an empty text where it has none."""
+        """Return the hemisphere of each surface or structure; "" stands for none."""
         if isinstance(self.brain_models, nib.cifti2.BrainModelAxis):
             return set(map(surfaces.side_of, np.unique(self.brain_models.name)))
         return {self.side}
 
     def extension(self, kind: str = "dscalar") -> str:
-        """Return the file ending; for CIFTI, of a ``dscalar``, ``dtseries`` or ``dlabel``."""
+        """Return the file ending; for CIFTI, ``kind`` is dscalar, dtseries or dlabel."""
         if self.is_volume:
             return ".nii.gz"
         if isinstance(self.brain_models, nib.cifti2.ParcelsAxis):
@@ -81,7 +84,7 @@ class Grid:
         return ".label.gii" if kind == "dlabel" else ".func.gii"
 
     def matches(self, other: "Grid") -> bool:
-        """Return whether both number the same places."""
+        """Return whether both grids have the same points in the same order."""
         if self.affine is not None and other.affine is not None:
             return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
         if self.brain_models is not None and other.brain_models is not None:
@@ -91,16 +94,17 @@ class Grid:
             return False
         return self.shape == other.shape and self.extension() == other.extension()
 
-    def coordinates(self, places: Array) -> Array | None:
-        """Return voxel indices (places x 3); None on a surface."""
+    def coordinates(self, indices: Array) -> Array | None:
+        """Return the (i, j, k) coordinates of flat indices (points x 3), or None on a surface."""
         return (
-            np.column_stack(np.unravel_index(places, self.shape, "F")) if self.is_volume else None
+            np.column_stack(np.unravel_index(indices, self.shape, "F")) if self.is_volume else None
         )
 
     def sources(self, other: "Grid") -> Array:
-        """Return the place on another grid of each of these; -1 where it has none.
+        """Return the index on the ``other`` grid of each point of this one, or -1 if it is absent.
 
-        Voxels take their nearest neighbour. An ``InputError`` holds a clause that says why not.
+        Voxels take their nearest neighbour. If the grids cannot be matched, the ``InputError``
+        holds a clause for the caller's message.
         """
         if self.matches(other):
             return np.arange(self.size)
@@ -114,7 +118,7 @@ class Grid:
                 f"it has {other.size:,} vertices, and they have {self.size:,}. Resample it to "
                 "their mesh"
             )
-        return surfaces.shared_places(self._axis(), other._axis())
+        return surfaces.shared_indices(self._axis(), other._axis())
 
     def _axis(self) -> Any:
         if self.brain_models is not None:
@@ -122,12 +126,12 @@ class Grid:
         return surfaces.whole_mesh(self.structure, self.side, self.size)
 
     def resample(self, values: Array, source: "Grid", fill: float = 0) -> Array:
-        """Bring (... x places) from another grid to this one."""
-        places = self.sources(source)
-        return np.where(places >= 0, values[..., places], fill)
+        """Bring values (... x grid points) from the ``source`` grid to this one."""
+        indices = self.sources(source)
+        return np.where(indices >= 0, values[..., indices], fill)
 
     def image(self, values: Array, lags: Array | None = None) -> Any:
-        """Return a nibabel image of (places) or (maps x places); a series, given ``lags``."""
+        """Return a nibabel image of (points) or (maps x points). With ``lags``, it is a series."""
         if self.affine is not None:
             volume = values.T.reshape(self.shape + values.shape[:-1], order="F")
             kind = nib.Nifti2Image if max(volume.shape) > _NIFTI1_AXIS else nib.Nifti1Image
@@ -173,7 +177,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Layout:
-    """The places of a grid that were analysed, in the order of the results' last axis."""
+    """This lists the analysed points of a grid, in the order of the results' last axis."""
 
     grid: Grid
     indices: Array
@@ -184,7 +188,7 @@ class Layout:
         return self.indices
 
     def spread(self, values: Array, fill: float = 0) -> Array:
-        """Turn (... x analysed places) into (... x all places)."""
+        """Turn (... x analysed points) into (... x all grid points)."""
         full = np.full((*values.shape[:-1], self.grid.size), fill, values.dtype)
         full[..., self.indices] = values
         return full
@@ -192,9 +196,9 @@ class Layout:
     def save(
         self, values: Array, stem: Path, lags: Array | None = None, fill: float = 0, bits: int = 24
     ) -> Path:
-        """Write (places) or (maps x places) in the grid's format, and return the file.
+        """Write (points) or (maps x points) in the grid's format, and return the file.
 
-        A volume's series keeps so many significant ``bits``.
+        A series of volumes is rounded to ``bits`` significant bits.
         """
         path = stem.with_name(
             stem.name + self.grid.extension("dscalar" if lags is None else "dtseries")
@@ -216,7 +220,7 @@ class Layout:
 
 
 def _rounded(values: Array, bits: int) -> Array:
-    """Round float32 to so many significant bits, which leaves zeros that deflate well."""
+    """Round float32 to ``bits`` significant bits. The trailing zeros compress well."""
     unit = 1 << (24 - bits)
     whole = values.view(np.uint32) + np.uint32(unit // 2)  # a NaN stays one, as does infinity
     whole &= np.uint32(2**32 - unit)
@@ -224,7 +228,7 @@ def _rounded(values: Array, bits: int) -> Array:
 
 
 def _rows(values: Array) -> Iterator[Array]:
-    """Yield rows that are stored column by column, as results are, copying a few at a time."""
+    """Yield the rows of a column-major array, such as a result, copying a few at a time."""
     rows = np.empty((min(len(values), 16), values.shape[1]), values.dtype)
     for first in range(0, len(values), len(rows)):
         part = values[first : first + len(rows)]
@@ -234,7 +238,7 @@ def _rows(values: Array) -> Iterator[Array]:
 
 
 def open_image(path: Path) -> tuple[Any, Grid]:
-    """Open an image; of a volume or CIFTI only the header is read."""
+    """Return an image and its grid. For a volume or CIFTI file, only the header is read."""
     image = load(path)
     with reading(path):
         grid = Grid.of(image, path.name)
@@ -245,62 +249,65 @@ def open_image(path: Path) -> tuple[Any, Grid]:
     return image, grid
 
 
-def read_maps(path: Path, places: Array | slice = slice(None)) -> tuple[Array, Grid]:
-    """Return all maps of a file (maps x places) and its grid."""
+def read_maps(path: Path, indices: Array | slice = slice(None)) -> tuple[Array, Grid]:
+    """Return all maps of a file at the given ``indices`` (maps x grid points), and its grid."""
     image, grid = open_image(path)
     with reading(path):
         if isinstance(image, nib.GiftiImage):
-            return np.vstack([array.data.T for array in image.darrays])[:, places], grid
+            return np.vstack([array.data.T for array in image.darrays])[:, indices], grid
         if not grid.is_volume:
-            return np.asarray(image.dataobj)[:, places], grid
+            return np.asarray(image.dataobj)[:, indices], grid
         chunks = nifti_stream.read(path, image.dataobj, grid.size)
-        return np.vstack([_columns(chunk, places) for chunk in chunks]), grid
+        return np.vstack([_columns(chunk, indices) for chunk in chunks]), grid
 
 
-def _columns(values: Array, places: Array | slice) -> Array:
-    return values[:, places] if isinstance(places, slice) else values.take(places, axis=1)
+def _columns(values: Array, indices: Array | slice) -> Array:
+    return values[:, indices] if isinstance(indices, slice) else values.take(indices, axis=1)
 
 
 def read_onto(path: Path, grid: Grid) -> tuple[Array, list[Note]]:
     """Return a mask or label image on ``grid``, with 0 where it does not reach."""
-    image, own = open_image(path)
-    if own.is_volume and np.prod(image.shape[3:]) > 1:
+    image, file_grid = open_image(path)
+    if file_grid.is_volume and np.prod(image.shape[3:]) > 1:
         raise InputError(f"{path} has several volumes. A mask or label image must have one.")
     maps = read_maps(path)[0]
     values = np.nan_to_num(maps[0], posinf=0, neginf=0)
-    if own.is_volume:
+    if file_grid.is_volume:
         values = nifti_stream.whole_numbers(values, image.dataobj)
-    elif own.doubt:
-        raise InputError(f"{path}: {own.doubt} Correct one of them.")
-    texts = [own.doubt, f"Only the first of its {len(maps)} maps is used." * (len(maps) > 1)]
-    if volumes.UNORIENTED in (own.code, grid.code) and own.shape == grid.shape:
-        if not own.matches(grid):
+    elif file_grid.doubt:
+        raise InputError(f"{path}: {file_grid.doubt} Correct one of them.")
+    texts = [file_grid.doubt, f"Only the first of its {len(maps)} maps is used." * (len(maps) > 1)]
+    if volumes.UNORIENTED in (file_grid.code, grid.code) and file_grid.shape == grid.shape:
+        if not file_grid.matches(grid):
             texts.append("For want of an orientation, it is laid on the data voxel by voxel.")
-    elif not own.matches(grid):
-        places, note = _places_in(path, own, grid)
+    elif not file_grid.matches(grid):
+        indices, note = _indices_in(path, file_grid, grid)
         notes = [Note(text, source=path.name) for text in texts if text]
-        return np.where(places >= 0, values[places], 0), [*notes, note]
-    elif grid.side and not own.side:
+        return np.where(indices >= 0, values[indices], 0), [*notes, note]
+    elif grid.side and not file_grid.side:
         texts.append(
             f"It names no hemisphere, and is applied to the {grid.side} one. Put hemi-L or hemi-R "
             "in its name."
         )
-    elif own.side and not grid.side:
-        texts.append(f"It is of the {own.side} hemisphere, and the data do not name theirs.")
+    elif file_grid.side and not grid.side:
+        texts.append(f"It is of the {file_grid.side} hemisphere, and the data do not name theirs.")
     return values, [Note(text, source=path.name) for text in texts if text]
 
 
-def _places_in(path: Path, own: Grid, grid: Grid) -> tuple[Array, Note]:
-    """Return where a file on another grid has each place of the data, and what to say of it."""
-    surfaces.check_sides(path, own.sides, grid.sides)
+def _indices_in(path: Path, file_grid: Grid, grid: Grid) -> tuple[Array, Note]:
+    """Return the index in a file of each grid point of the data, and a note on the match."""
+    surfaces.check_sides(path, file_grid.sides, grid.sides)
     try:
-        places = grid.sources(own)
+        indices = grid.sources(file_grid)
     except InputError as error:
         raise InputError(f"{path} is not on the same vertices as the data: {error}.") from None
     if grid.is_volume:
         text = "This image is on another grid than the data, and was resampled (nearest neighbour)."
-        return places, Note(text, source=path.name)
-    if not (shared := (places >= 0).sum()):
+        return indices, Note(text, source=path.name)
+    if not (shared := (indices >= 0).sum()):
         raise InputError(f"{path} has no structure of the data. Give a file that covers them.")
-    text = f"It was matched by structure, and covers {shared:,} of the data's {grid.size:,} places."
-    return places, Note(text, warning=False, source=path.name)
+    text = (
+        f"It was matched by structure, and covers {shared:,} of the data's {grid.size:,} grid "
+        "points."
+    )
+    return indices, Note(text, warning=False, source=path.name)

@@ -1,4 +1,4 @@
-"""A BOLD series on disk: its header first, its values when they are needed."""
+"""Read a BOLD series from disk: its header at once, and its values when they are needed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _SECONDS = {"unknown": 1.0, "sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 @dataclass(frozen=True)
 class BoldImage:
-    """``header_step`` is the header's TR in seconds, if it has one."""
+    """This is a BOLD series on disk. ``header_step`` is the header's TR in seconds, or None."""
 
     path: Path
     grid: Grid
@@ -31,33 +31,33 @@ class BoldImage:
 
     @classmethod
     def open(cls, path: Path) -> Self:
-        """Check a series as far as its header and its length allow."""
+        """Open a series, and check it as far as its header and its length allow."""
         image, grid = open_image(path)
         with reading(path):
-            found = cls(path, grid, *_time_axis(image, path))
-        if found.n_scans < MIN_SCANS:
-            kind = "is a 3-D image" if found.n_scans <= 1 else f"has only {found.n_scans} volumes"
+            bold = cls(path, grid, *_time_axis(image, path))
+        if bold.n_scans < MIN_SCANS:
+            kind = "is a 3-D image" if bold.n_scans <= 1 else f"has only {bold.n_scans} volumes"
             raise InputError(f"{path} {kind}, not a time series. Replace it with the whole run.")
-        if found.n_scans > limits.MAX_SCANS or found.n_scans * grid.size > limits.MAX_IMAGE_VALUES:
+        if bold.n_scans > limits.MAX_SCANS or bold.n_scans * grid.size > limits.MAX_IMAGE_VALUES:
             raise InputError(
-                f"{path} has {found.n_scans:,} volumes of {grid.size:,} voxels; the limits are "
+                f"{path} has {bold.n_scans:,} volumes of {grid.size:,} voxels; the limits are "
                 f"{limits.MAX_SCANS:,} volumes and {limits.MAX_IMAGE_VALUES:,} values. Split or "
                 "crop it."
             )
         if grid.is_volume and not nifti_stream.is_whole(image.dataobj):
-            for _ in found.chunks():  # raises if the file is indeed cut short
+            for _ in bold.chunks():  # raises if the file is indeed cut short
                 pass
-        return found
+        return bold
 
     @property
     def notes(self) -> list[Note]:
-        """What the file leaves open about its geometry."""
+        """Return a warning if the file's geometry is missing or contradictory."""
         doubt = self.grid.doubt
         doubt += " The name is followed." * bool(doubt and self.grid.side)
         return [Note(doubt, source=self.path.name)] if doubt else []
 
     def chunks(self, limit: int | None = None) -> Iterator[Array]:
-        """Yield the first ``limit`` scans, or all, in pieces of (scans x places)."""
+        """Yield the first ``limit`` scans, or all, in pieces of (scans x grid points)."""
         if not self.grid.is_volume:
             yield read_maps(self.path)[0][:limit]
             return

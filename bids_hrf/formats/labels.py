@@ -22,7 +22,7 @@ _OTHER_TABLES = (".csv", ".txt", ".xlsx", ".TSV")
 
 
 def read_regions(path: Path, grid: Grid, mask: Array) -> tuple[Array, dict[int, str], list[Note]]:
-    """Return the label of each place that ``mask`` picks, and the names of those labels."""
+    """Return the label of each grid point in ``mask``, the names of those labels, and notes."""
     values, notes = read_onto(path, grid)
     if (np.abs(values - np.round(values)) > 1e-3).any() or np.abs(values).max() >= 2**31:
         raise InputError(f"{path} holds fractions, not labels. Give each region one whole number.")
@@ -47,9 +47,9 @@ def read_regions(path: Path, grid: Grid, mask: Array) -> tuple[Array, dict[int, 
 
 
 def names_file(path: Path) -> Path:
-    """Return where the names of a label image's regions would be.
+    """Return the path at which a label image's table of region names is expected.
 
-    That is the TSV file of the same name, else the nearest that a BIDS ``dseg`` inherits.
+    That is the TSV file of the same name, or else the nearest one that a BIDS ``dseg`` inherits.
     """
     stem = _EXTENSION.sub("", path.name)
     beside = path.with_name(f"{stem}.tsv")
@@ -75,7 +75,7 @@ def _atlas(stem: str) -> set[str]:
 
 
 def _names(path: Path, inside: list[int], notes: list[Note]) -> dict[int, str]:
-    """Take the names from a TSV file, else from a surface file's own table."""
+    """Return region names from a TSV file, or else from the label table in a surface file."""
     beside = names_file(path)
     if os.path.lexists(beside):
         names = _listed_names(beside, notes)
@@ -89,8 +89,8 @@ def _names(path: Path, inside: list[int], notes: list[Note]) -> dict[int, str]:
     image, _ = open_image(path)
     if isinstance(image, nib.Cifti2Image) and hasattr(axis := image.header.get_axis(0), "label"):
         return {key: entry[0] for key, entry in axis.label[0].items()}
-    own = image.labeltable.get_labels_as_dict() if isinstance(image, nib.GiftiImage) else {}
-    return {key: name for key, name in own.items() if name}
+    embedded = image.labeltable.get_labels_as_dict() if isinstance(image, nib.GiftiImage) else {}
+    return {key: name for key, name in embedded.items() if name}
 
 
 def _listed_names(path: Path, notes: list[Note]) -> dict[int, str]:

@@ -12,7 +12,7 @@ from bids_hrf.arrays import Array
 
 @contextmanager
 def filling(file: Path, shape: tuple[int, int]) -> Iterator[Array]:
-    """Yield float32 to fill, which are the file afterwards. After a failure there is no file."""
+    """Yield a float32 array to fill, whose values end up in ``file``. A failure leaves no file."""
     try:
         if (mapped := _reserved(file, shape)) is not None:
             yield mapped
@@ -25,7 +25,7 @@ def filling(file: Path, shape: tuple[int, int]) -> Iterator[Array]:
 
 
 def _reserved(file: Path, shape: tuple[int, int]) -> Array | None:
-    """Map the file, if its room can be reserved: on a full disk, writing to a map would crash."""
+    """Map the file if its space can be reserved; on a full disk, writing to a map would crash."""
     if not hasattr(os, "posix_fallocate"):
         return None
     try:

@@ -1,4 +1,4 @@
-"""The surfaces that give a file's vertices their places and their neighbours."""
+"""Read the meshes that give the vertices of surface data their positions and neighbours."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ def nilearn_file(name: str) -> Path:
 
 @dataclass(frozen=True)
 class Sheet:
-    """One hemisphere: its vertices in mm, the same as they are drawn, and its triangles."""
+    """This is one hemisphere's mesh: vertices in mm, vertices for drawing, and triangles."""
 
     side: str
     points: Array
@@ -47,19 +47,19 @@ class Sheet:
 
     @property
     def pairs(self) -> Array:
-        """The vertices (2 x count) that share an edge."""
+        """Return the pairs of vertices that share an edge (2 x pairs)."""
         return np.array([self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()])
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """A sheet for each hemisphere of a grid."""
+    """This holds one ``Sheet`` for each hemisphere of a grid."""
 
     sheets: tuple[Sheet, ...]
 
     @classmethod
     def of(cls, grid: Grid, files: Sequence[Path], space: str = "") -> Self | None:
-        """Build it from surface files, or else for fsaverage5 from those that nilearn ships."""
+        """Build a mesh from surface files, or else use nilearn's for fsaverage5 data."""
         wanted = {side: size for side, size, _, _ in cortices(grid)}
         if files and wanted:
             read = {path: read_surface(path) for path in files}
@@ -72,21 +72,21 @@ class Mesh:
     def mean(cls, meshes: Sequence[Self]) -> Self:
         """Return the mean of several subjects' surfaces."""
         sheets = []
-        for same in zip(*(mesh.sheets for mesh in meshes), strict=True):
-            points, drawn = np.mean([(own.points, own.drawn) for own in same], axis=0)
-            sheets.append(Sheet(same[0].side, points, drawn, same[0].faces))
+        for hemisphere in zip(*(mesh.sheets for mesh in meshes), strict=True):
+            points, drawn = np.mean([(sheet.points, sheet.drawn) for sheet in hemisphere], axis=0)
+            sheets.append(Sheet(hemisphere[0].side, points, drawn, hemisphere[0].faces))
         return cls(tuple(sheets))
 
 
 def cortices(grid: Grid) -> Iterator[tuple[str, int, Array, Array]]:
-    """Yield each hemisphere's side, its mesh's size, its places in the grid, and their vertices."""
+    """Yield each hemisphere's side, mesh size, indices in the grid, and their vertex numbers."""
     axis = grid.brain_models
     if axis is None and not grid.is_volume:
         yield grid.side, grid.size, np.arange(grid.size), np.arange(grid.size)
     elif isinstance(axis, BrainModelAxis):
         for name in sorted(name for name in axis.nvertices if "CORTEX" in name):
-            places = np.flatnonzero(axis.name == name)
-            yield surfaces.side_of(name), int(axis.nvertices[name]), places, axis.vertex[places]
+            indices = np.flatnonzero(axis.name == name)
+            yield surfaces.side_of(name), int(axis.nvertices[name]), indices, axis.vertex[indices]
 
 
 def read_surface(path: Path) -> tuple[str, Array, Array]:
@@ -116,12 +116,14 @@ def _sheet(read: dict[Path, tuple[str, Array, Array]], side: str, size: int) -> 
         name = path.name.lower()
         return [any(w in name for w in _NOT_ANATOMY), *(w not in name for w in _BEST_FIRST)]
 
-    own = [path for path in sorted(read, key=rank) if side in ("", read[path][0])]
-    own = own or [path for path in sorted(read, key=rank) if not read[path][0]]
-    if not (fitting := [path for path in own if len(read[path][1]) == size]):
-        found = f"has {len(read[own[0]][1]):,} vertices" if own else "is of the other hemisphere"
+    paths = [path for path in sorted(read, key=rank) if side in ("", read[path][0])]
+    paths = paths or [path for path in sorted(read, key=rank) if not read[path][0]]
+    if not (fitting := [path for path in paths if len(read[path][1]) == size]):
+        mismatch = (
+            f"has {len(read[paths[0]][1]):,} vertices" if paths else "is of the other hemisphere"
+        )
         raise InputError(
-            f"{(own or list(read))[0]} {found}, but the data have {size:,} in the "
+            f"{(paths or list(read))[0]} {mismatch}, but the data have {size:,} in the "
             f"{side or 'one'} hemisphere. Give --mesh their own surface for each hemisphere."
         )
     _, points, faces = read[fitting[0]]

@@ -45,7 +45,7 @@ def read(
 
 
 def whole_numbers(values: Array, proxy: Any) -> Array:
-    """Restore the zeros and labels that storing them as scaled integers has moved a little."""
+    """Restore zeros and labels that were shifted slightly by being stored as scaled integers."""
     step = abs(float(proxy.slope))
     if proxy.dtype.kind == "f" or step >= 0.5:
         return values

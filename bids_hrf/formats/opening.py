@@ -25,7 +25,7 @@ _NOT_MAPS = {"pointset": "a mesh", "triangle": "a mesh", "node index": "a list o
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a damaged image makes its readers raise into one clear message."""
+    """Turn any exception from reading a damaged image into one clear ``InputError``."""
     try:
         yield
     except (BidsHrfError, MemoryError):
@@ -45,7 +45,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 def load(path: Path) -> Any:
-    """Return a NIfTI, Analyze, MGH, CIFTI or GIFTI image that holds real numbers for places."""
+    """Return a NIfTI, Analyze, MGH, CIFTI or GIFTI image that holds maps of real numbers."""
     for file in dict.fromkeys([path, *files_of(path)]):
         if not check_readable(file):
             raise InputError(f"{file} is empty. Copy or download it again.")

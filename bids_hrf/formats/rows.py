@@ -1,4 +1,4 @@
-"""Cut a table's text into a header and rows, within limits that are checked first."""
+"""Split a table's text into a header and rows, after checking the limits on its size."""
 
 import csv
 import re
@@ -30,15 +30,15 @@ def check_rows(path: Path, count: int, most: int) -> None:
 
 
 def split_rows(path: Path, text: str, key: str | None, max_rows: int) -> list[Row]:
-    """Return the rows that hold anything, from the header on; lines above it are a title."""
+    """Return the header and the non-empty rows below it. Lines above it are skipped as a title."""
     lines = _filled_lines(path, text, max_rows)
     if not lines:
         return []
     top = [line for _, line in lines[:_HEADER_LINES]]
     _check_cells(path, max(line.count(mark) for line in top for mark in "\t;,|"), 1)
-    if (found := _find_header(top, key)) is None:
+    if (header := _find_header(top, key)) is None:
         raise InputError(f"{path} has no header with a column {key or 'name'!r}. Add that line.")
-    lines, separator = lines[found[0] :], found[1]
+    lines, separator = lines[header[0] :], header[1]
     widest = max(
         len(line.split(None, MAX_COLUMNS)) if separator == " " else line.count(separator) + 1
         for _, line in lines
@@ -51,10 +51,10 @@ def _filled_lines(path: Path, text: str, max_rows: int) -> list[tuple[int, str]]
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     lines, number, last = [], 1, 0
     spare = max_rows // 10 + _HEADER_LINES  # for titles, remarks and repeated headers
-    for found in islice(re.finditer(r"[^\s,;].*", text), max_rows + spare + 1):
-        start = text.rfind("\n", 0, found.start()) + 1
+    for match in islice(re.finditer(r"[^\s,;].*", text), max_rows + spare + 1):
+        start = text.rfind("\n", 0, match.start()) + 1
         number, last = number + text.count("\n", last, start), start
-        lines.append((number, text[start : found.end()]))
+        lines.append((number, text[start : match.end()]))
     check_rows(path, len(lines) - spare, max_rows)
     return lines[1:] if lines and lines[0][1].lower().startswith("sep=") else lines
 
@@ -81,25 +81,27 @@ def _split(line: str, separator: str) -> list[str]:
     return [trimmed(cell) for cell in cells]
 
 
-def _is_word(cell: str) -> bool:
+def _is_text(cell: str) -> bool:
     return not is_number(cell) and not is_missing_number(cell)
 
 
 def _find_header(top: list[str], key: str | None) -> tuple[int, str] | None:
-    """Return the header's place among the first lines, and the separator."""
+    """Return the header's index among the first lines, and the separator."""
     for separator in _SEPARATORS:
         rows = [_split(line, separator) for line in top]
         for at, row in enumerate(rows):
             if key:
-                found = key in map(plain_name, row) and (len(row) > 1 or separator == " ")
-                found = found and (separator != " " or "\t" not in "".join(top[at : at + 2]))
+                is_header = key in map(plain_name, row) and (len(row) > 1 or separator == " ")
+                is_header = is_header and (
+                    separator != " " or "\t" not in "".join(top[at : at + 2])
+                )
             else:
-                found = _starts_numbers(rows, at, separator)
-            if found:
+                is_header = _starts_numbers(rows, at, separator)
+            if is_header:
                 return at, separator
     if key:
         return None
-    return max((at for at, line in enumerate(top) if _is_word(line.strip())), default=0), "\t"
+    return max((at for at, line in enumerate(top) if _is_text(line.strip())), default=0), "\t"
 
 
 def _starts_numbers(rows: list[list[str]], at: int, separator: str) -> bool:
@@ -108,10 +110,10 @@ def _starts_numbers(rows: list[list[str]], at: int, separator: str) -> bool:
     row, width, below = rows[at], widths[at], rows[at + 1 : at + 2]
     if width < 2 or (separator == "," and all(is_number(c) and "." not in c for c in row)):
         return False
-    if below and all(map(_is_word, filter(None, below[0]))) and widths[at + 1] > width:
+    if below and all(map(_is_text, filter(None, below[0]))) and widths[at + 1] > width:
         return False
     if width >= max(widths) - 1:
         return width >= max(widths[at : at + 2]) or not row[0].startswith("#")
     # Too few names above the numbers are a faulty header, not a title.
-    numbers_follow = bool(below) and not any(map(_is_word, below[0]))
-    return separator == "\t" and numbers_follow and sum(map(_is_word, row)) > 1
+    numbers_follow = bool(below) and not any(map(_is_text, below[0]))
+    return separator == "\t" and numbers_follow and sum(map(_is_text, row)) > 1

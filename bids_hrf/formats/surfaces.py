@@ -1,4 +1,4 @@
-"""Which structure a surface file belongs to, and which places two such files share."""
+"""Identify the structure of a surface file, and match the grid points of two such files."""
 
 import re
 from pathlib import Path
@@ -25,7 +25,7 @@ class OtherHemisphereError(InputError):
 
 
 def side_of(structure: str) -> str:
-    """Return ``left``, ``right`` or nothing, for a structure as GIFTI or CIFTI name it."""
+    """Return ``left``, ``right`` or an empty string for a GIFTI or CIFTI structure name."""
     return next((side for side in ("left", "right") if side in structure.lower()), "")
 
 
@@ -36,8 +36,8 @@ def side_in_name(name: str) -> str:
     ['left', 'right', 'left', '']
     """
     for pattern in _SIDES_IN_NAMES:
-        if len(found := {letter.lower() for letter in re.findall(pattern, name)}) == 1:
-            return "left" if found == {"l"} else "right"
+        if len(letters := {letter.lower() for letter in re.findall(pattern, name)}) == 1:
+            return "left" if letters == {"l"} else "right"
     return ""
 
 
@@ -51,17 +51,17 @@ def anatomy_of(image: Any, file_name: str) -> tuple[str, str, str]:
     return structure, side or named, ""
 
 
-def check_sides(path: Path, own: set[str], wanted: set[str]) -> None:
+def check_sides(path: Path, sides: set[str], wanted: set[str]) -> None:
     """Refuse a file whose structures are all in the hemisphere that the data lack."""
-    if (own, wanted) in (({"left"}, {"right"}), ({"right"}, {"left"})):
+    if (sides, wanted) in (({"left"}, {"right"}), ({"right"}, {"left"})):
         raise OtherHemisphereError(
-            f"{path} is of the {min(own)} hemisphere, and cannot be used for data of the "
+            f"{path} is of the {min(sides)} hemisphere, and cannot be used for data of the "
             f"{min(wanted)} one. Give a CIFTI file (.dlabel.nii or .dscalar.nii) that has both."
         )
 
 
 def cifti_name(structure: str) -> str:
-    """Return CIFTI's name of a GIFTI structure; nothing if it has none."""
+    """Return CIFTI's name for a GIFTI structure, or an empty string if it has none."""
     try:
         return str(BrainModelAxis.to_cifti_brain_structure_name(structure))
     except (ValueError, IndexError):
@@ -80,36 +80,36 @@ def whole_mesh(structure: str, side: str, size: int) -> Any:
     return BrainModelAxis.from_surface(np.arange(size), size, name)
 
 
-def shared_places(wanted: Any, own: Any) -> Array:
-    """Return where each place of one CIFTI axis lies on another; -1 where it is absent."""
-    if isinstance(wanted, ParcelsAxis) or isinstance(own, ParcelsAxis):
-        return _shared_parcels(wanted, own)
-    found = np.full(len(wanted), -1)
-    for name in sorted(wanted.nvertices.keys() & own.nvertices.keys()):
-        if wanted.nvertices[name] != own.nvertices[name]:
+def shared_indices(wanted: Any, source: Any) -> Array:
+    """Return the index on the CIFTI axis ``source`` of each point of ``wanted``, or -1."""
+    if isinstance(wanted, ParcelsAxis) or isinstance(source, ParcelsAxis):
+        return _shared_parcels(wanted, source)
+    indices = np.full(len(wanted), -1)
+    for name in sorted(wanted.nvertices.keys() & source.nvertices.keys()):
+        if wanted.nvertices[name] != source.nvertices[name]:
             raise InputError(
-                f"its mesh has {own.nvertices[name]:,} vertices, and theirs "
+                f"its mesh has {source.nvertices[name]:,} vertices, and theirs "
                 f"{wanted.nvertices[name]:,}. Resample it to their mesh"
             )
-        places, here, there = (
-            np.full(own.nvertices[name], -1),
+        lookup, here, there = (
+            np.full(source.nvertices[name], -1),
             wanted.name == name,
-            own.name == name,
+            source.name == name,
         )
-        places[own.vertex[there]] = np.flatnonzero(there)
-        found[here] = places[wanted.vertex[here]]
-    if (here := wanted.volume_mask).any() and (there := own.volume_mask).any():
-        box = np.full(own.volume_shape, -1)
-        box[tuple(own.voxel[there].T)] = np.flatnonzero(there)
-        places = nearest(wanted.voxel[here], wanted.affine, own.affine, own.volume_shape)
-        found[here] = np.where(places >= 0, box.ravel("F")[places], -1)
-    return found
+        lookup[source.vertex[there]] = np.flatnonzero(there)
+        indices[here] = lookup[wanted.vertex[here]]
+    if (here := wanted.volume_mask).any() and (there := source.volume_mask).any():
+        box = np.full(source.volume_shape, -1)
+        box[tuple(source.voxel[there].T)] = np.flatnonzero(there)
+        lookup = nearest(wanted.voxel[here], wanted.affine, source.affine, source.volume_shape)
+        indices[here] = np.where(lookup >= 0, box.ravel("F")[lookup], -1)
+    return indices
 
 
-def _shared_parcels(wanted: Any, own: Any) -> Array:
-    if type(wanted) is not type(own):
+def _shared_parcels(wanted: Any, source: Any) -> Array:
+    if type(wanted) is not type(source):
         raise InputError("only one of them is parcellated. Give a file of the data's kind")
-    index = {name: place for place, name in enumerate(own.name)}
-    if len(index) < len(own) or not index.keys() & set(wanted.name):
+    index = {name: position for position, name in enumerate(source.name)}
+    if len(index) < len(source) or not index.keys() & set(wanted.name):
         raise InputError("its parcels have other names. Give a file of the same parcellation")
     return np.array([index.get(name, -1) for name in wanted.name])

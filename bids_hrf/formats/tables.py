@@ -32,7 +32,7 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed text cells by column, and the line of the file that each row is on."""
+    """This holds trimmed text cells by column, and each row's line number in the file."""
 
     path: Path
     columns: dict[str, list[str]]
@@ -48,7 +48,7 @@ class Table:
         return alike[0] if alike else None
 
     def numbers(self, column: str, notes: list[Note] | None = None) -> Array:
-        """Return a column as numbers, NaN where it says n/a or is empty."""
+        """Return a column as numbers, with NaN where it says n/a or is empty."""
         cells = [with_plain_digits(cell) for cell in self.columns[column]]
         plain = [cell for cell in cells if NUMBER.fullmatch(cell) and float(cell) != 0]
         cells = [ungrouped(cell) for cell in cells]
@@ -78,7 +78,7 @@ class Table:
 def read_table(
     path: Path, key: str | None = None, notes: list[Note] | None = None, max_rows: int = MAX_ROWS
 ) -> Table:
-    """Read a table whose header has the column ``key``; without one, a header is optional."""
+    """Read a table whose header has the column ``key``. Without a key, the header is optional."""
     rows = split_rows(path, read_text(path, notes), key, max_rows)
     if not rows:
         return Table(path, {}, [])
@@ -149,7 +149,7 @@ def write_table(table: pd.DataFrame, path: Path, digits: int = 7) -> Path:
 
 
 def read_written_table(path: Path) -> pd.DataFrame:
-    """Undo ``write_table``. Names stay text, even those such as ``1`` or ``NA``."""
+    """Read a table from ``write_table``. Names stay text, even those such as ``1`` or ``NA``."""
     names: tuple[str, ...] = (
         "roi",
         "trial_type",

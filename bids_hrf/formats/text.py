@@ -40,7 +40,7 @@ def check_readable(path: Path) -> int:
 
 
 def read_text(path: Path, notes: list[Note] | None = None) -> str:
-    """Return a file's text: UTF-8, UTF-16 or UTF-32, or else Windows-1252, with a note."""
+    """Return a file's text. If it is not UTF-8, 16 or 32, read Windows-1252 and add a note."""
     if check_readable(path) > MAX_TABLE_BYTES:
         raise InputError(
             f"{path} is larger than the limit of {MAX_TABLE_BYTES // 2**20} MB. Is it the right "
@@ -93,7 +93,7 @@ def read_json(path: Path, notes: list[Note] | None = None) -> dict[str, Any]:
 
 
 def read_optional_json(paths: Iterable[Path], notes: list[Note]) -> dict[str, Any]:
-    """Merge those JSON files that are there, the last on top. An unreadable one is a warning."""
+    """Merge the JSON files that exist; later ones override. An unreadable file gives a warning."""
     merged: dict[str, Any] = {}
     for path in filter(os.path.lexists, paths):
         try:
@@ -104,7 +104,7 @@ def read_optional_json(paths: Iterable[Path], notes: list[Note]) -> dict[str, An
 
 
 def field_of(content: object, name: str) -> Any:
-    """Return a field of a JSON object, whatever its capitals; None if there is no such thing.
+    """Return a field of a JSON object, ignoring capitals, or None if there is no such field.
 
     >>> field_of(field_of({"Onset": {"units": "ms"}}, "onset"), "Units")
     'ms'

@@ -1,4 +1,4 @@
-"""Where a volume's header puts its voxels, in millimetres, and what is doubtful about that."""
+"""Read a volume's affine from its header, in millimetres, and warn if it is doubtful."""
 
 from itertools import product
 from pathlib import Path
@@ -21,7 +21,7 @@ _NO_ORIENTATION = (
 
 
 def is_invertible(affine: Array) -> bool:
-    """Return whether an affine gives each voxel a place of its own."""
+    """Return whether an affine is finite and gives each voxel a distinct position."""
     return bool(np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0)
 
 
@@ -39,7 +39,7 @@ def geometry(image: Any) -> tuple[Array, int, str]:
 
 
 def _of_analyze(image: Any) -> tuple[int, str]:
-    """Analyze has no orientation, but SPM adds a .mat file or an origin."""
+    """Return the code and warning for Analyze, which only SPM's .mat file or origin orients."""
     if "mat" in image.file_map and Path(image.file_map["mat"].filename).exists():
         return ALIGNED, ""
     if "origin" in image.header and image.header["origin"][:3].any():
@@ -71,7 +71,10 @@ def _of_nifti(image: Any) -> tuple[Array, int, str]:
 
 
 def _apart(sform: Array, qform: Array, shape: tuple[int, ...]) -> bool:
-    """Return whether a corner moves by a voxel. A qform cannot follow an sform that shears."""
+    """Return whether the forms differ by over half a voxel at a corner.
+
+    A qform cannot express shear, so for a sheared sform only the first voxel is compared.
+    """
     axes = sform[:3, :3] / voxel_sizes(sform)
     sheared = not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3)
     corners = np.array(list(product(*((0, 0 if sheared else n - 1) for n in (*shape, 1, 1)[:3]))))
@@ -79,7 +82,7 @@ def _apart(sform: Array, qform: Array, shape: tuple[int, ...]) -> bool:
 
 
 def _unit(header: Any, size: float) -> tuple[float, str]:
-    """Return the millimetres in the header's unit, unless no voxel can have that ``size``."""
+    """Return mm per header unit, and a warning if the voxel ``size`` implies another unit."""
     stated = nib.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8, "unknown")
     first = stated if stated in _MILLIMETRES else "mm"
     possible = [u for u, mm in _MILLIMETRES.items() if _VOXEL_MM[0] <= size * mm <= _VOXEL_MM[1]]
@@ -92,7 +95,7 @@ def _unit(header: Any, size: float) -> tuple[float, str]:
 
 
 def nearest(voxels: Array, affine: Array, other: Array, shape: tuple[int, ...]) -> Array:
-    """Return the place of each of (voxels x 3) in the ``other`` volume; -1 beyond its edge."""
+    """Return the nearest flat index in the ``other`` volume for (voxels x 3); -1 if outside."""
     moved = np.floor(apply_affine(np.linalg.inv(other) @ affine, voxels) + 0.5 + 1e-6).astype(int)
     inside = ((moved >= 0) & (moved < shape)).all(axis=1)
     return np.where(inside, np.ravel_multi_index(tuple(moved.T), shape, "clip", "F"), -1)

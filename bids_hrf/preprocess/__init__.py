@@ -1,4 +1,4 @@
-"""A minimal preparation of raw runs: motion, echoes, a brain mask and alignment to a template.
+"""This package prepares raw runs: it corrects motion, combines echoes, masks and aligns.
 
-SciPy's modules are reached through ``scipy``, so that only data that need them pay their import.
+SciPy's modules are reached through ``scipy``, so they are imported only if the data need them.
 """

@@ -28,7 +28,7 @@ _LARGER = 1.08  # the template over a usual brain
 
 @dataclass(frozen=True)
 class Alignment:
-    """``transform`` takes the scanner's millimetres to the template's."""
+    """This is a checked alignment. Its ``transform`` maps scanner mm to template mm."""
 
     transform: Array
     route: str
@@ -36,11 +36,11 @@ class Alignment:
 
     @property
     def passed(self) -> bool:
-        """Whether the check found no fault."""
+        """Return whether the check found no fault."""
         return not self.check.faults
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the content of its JSON file."""
+        """Return the content of the alignment's JSON file."""
         return {
             "Space": SPACE,
             "Transform": self.transform.tolist(),
@@ -53,7 +53,7 @@ class Alignment:
 
     @classmethod
     def from_dict(cls, content: dict[str, Any], source: object) -> Self:
-        """Undo ``to_dict``."""
+        """Rebuild an alignment from the output of ``to_dict``."""
         with suppress(LookupError, TypeError, ValueError):
             transform = np.array(content["Transform"], float).reshape(4, 4)
             faults = tuple(map(str, content["Faults"]))
@@ -64,48 +64,48 @@ class Alignment:
 
 
 def align(image: Volume, scratch: Path, maybe_aligned: bool = False) -> Alignment:
-    """Align an image directly. One that is ``maybe_aligned`` stays where it is if it fits there."""
-    checker, found = Checker(image), list[Alignment]()
+    """Align an image directly to the template. If ``maybe_aligned``, leave it if it fits as is."""
+    checker, attempts = Checker(image), list[Alignment]()
     brain = _evened(image, checker.brain.values)
     for start in _starts(brain):
         with suppress(RegistrationError):
             start = affine_fit(template().epi, brain.moved(start), scratch) @ start
-        found.append(Alignment(start, DIRECT, checker(start)))
-        if found[-1].passed:
+        attempts.append(Alignment(start, DIRECT, checker(start)))
+        if attempts[-1].passed:
             break
-    best = max(found, key=_merit, default=Alignment(STILL, DIRECT, checker(STILL)))
+    best = max(attempts, key=_merit, default=Alignment(STILL, DIRECT, checker(STILL)))
     near = best.passed and distance(best.transform, STILL, brain.points()) < _ALIGNED_MM
     if maybe_aligned and near and not (check := checker(STILL)).faults:
         return Alignment(STILL, AS_GIVEN, check)
     return best
 
 
-def _merit(found: Alignment) -> tuple[bool, float]:
-    return found.passed, found.check.match
+def _merit(alignment: Alignment) -> tuple[bool, float]:
+    return alignment.passed, alignment.check.match
 
 
 def _evened(image: Volume, mask: Array) -> Volume:
-    """Keep the brain, without the coil's bias."""
+    """Return the brain within the mask, with the coil's bias field removed."""
     return image.holding((1 + detail(image, mask, 20).values).clip(0, 2) * mask)
 
 
 def _starts(brain: Volume) -> Iterator[Array]:
-    """Yield rough poses, the best first. The registration finds only those that are near."""
+    """Yield rough starting poses, the best first, since the registration only searches nearby."""
     if not brain.values.any():
         return
     target, blurred = template().epi.smoothed(4), brain.smoothed(4)
     chosen = np.zeros(target.values.shape, bool)
     chosen[::5, ::5, ::5] = template().around(14).values[::5, ::5, ::5]
     points, wanted = target.holding(chosen).points(), target.values[chosen]
-    own, theirs = brain.points().mean(axis=0), points.mean(axis=0)
+    centre, target_centre = brain.points().mean(axis=0), points.mean(axis=0)
 
     def pose(numbers: Array) -> Array:
-        """Turns in degrees, shifts in mm, and scales in percent."""
+        """Build a transform from rotations in degrees, shifts in mm, and scales in percent."""
         turn = scipy.spatial.transform.Rotation.from_euler(
             "xyz", numbers[:3], degrees=True
         ).as_matrix()
         scales = _LARGER + numbers[6:, None] / 100
-        return np.asarray(from_matvec(scales * turn, theirs + numbers[3:6]) @ shift(-own))
+        return np.asarray(from_matvec(scales * turn, target_centre + numbers[3:6]) @ shift(-centre))
 
     def misfit(numbers: Array) -> float:
         values = blurred.at(apply_affine(np.linalg.inv(pose(numbers)), points), np.nan)
@@ -121,9 +121,9 @@ def _starts(brain: Volume) -> Iterator[Array]:
 
 
 def through_anatomy(image: Volume, t1w: Volume, direct: Alignment, scratch: Path) -> Alignment:
-    """Go by the T1w image, unless that checks worse than the ``direct`` alignment.
+    """Align by way of the T1w image, unless that checks worse than the ``direct`` alignment.
 
-    The direct one tells where the brain is in the T1w image, so that its scalp does not count.
+    The direct alignment locates the brain in the T1w image, so that the scalp can be ignored.
     """
     checker, head = Checker(image), t1w.coarser(2)
     brain = _evened(image, checker.brain.values)
@@ -136,13 +136,13 @@ def through_anatomy(image: Volume, t1w: Volume, direct: Alignment, scratch: Path
             near = template().around(6).onto(rough).values > 0.5
             onward = affine_fit(template().t1, rough.holding(rough.values * near), scratch)
             both = onward @ direct.transform
-            own = Alignment(both, THROUGH_T1W, checker(both))
-            if own.passed and own.check.match >= _WORSE * direct.check.match:
-                return own
+            indirect = Alignment(both, THROUGH_T1W, checker(both))
+            if indirect.passed and indirect.check.match >= _WORSE * direct.check.match:
+                return indirect
     return direct
 
 
 def _top(image: Volume) -> Array:
-    """Return the middle of the upper 12 cm, which a neck does not move."""
+    """Return the centre of the head's upper 12 cm, which does not depend on how much neck shows."""
     points = image.holding(image.values > image.values.mean()).points()
     return np.asarray(points[points[:, 2] > np.percentile(points[:, 2], 99) - 120].mean(axis=0))

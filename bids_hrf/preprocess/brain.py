@@ -12,7 +12,7 @@ _REGROWN = 11.0
 
 
 def brightness(values: Array) -> float:
-    """Return the usual value of the brain."""
+    """Return the typical intensity of the brain."""
     lit = values[values > values.mean()]
     return float(np.percentile(lit, 60)) if lit.size else 0.0
 
@@ -25,7 +25,7 @@ def tissue(image: Volume, share: float = _TISSUE) -> Volume:
 
 
 def grown(mask: Volume, mm: float) -> Volume:
-    """Add what lies within a distance of a mask; a negative one shrinks it."""
+    """Dilate a mask by a distance in mm. A negative distance erodes it."""
     inside = mask.values != 0
     if inside.all() or not inside.any():
         return mask.holding(inside)
@@ -35,7 +35,7 @@ def grown(mask: Volume, mm: float) -> Volume:
 
 
 def stripped(image: Volume) -> Volume:
-    """Return a human brain's voxels: the largest thick part of the tissue, grown back."""
+    """Return a human brain's mask: erode the tissue, keep its largest part, and dilate that."""
     head = tissue(image)
     labels, count = scipy.ndimage.label(grown(head, -_CORE).values)
     if not count:
@@ -45,7 +45,7 @@ def stripped(image: Volume) -> Volume:
 
 
 def detail(image: Volume, mask: Array, sd: float) -> Volume:
-    """Return each voxel over the mean of the mask around it, less 1. A coil's bias drops out."""
+    """Return each voxel's relative deviation from its local mean in the mask, free of coil bias."""
     around = image.holding(image.values * mask).smoothed(sd).values
     weight = image.holding(mask.astype(np.float32)).smoothed(sd).values
     usable = mask & (around > 0)

@@ -1,4 +1,4 @@
-"""Measure how well a transform lays a functional image on the template."""
+"""Measure how well a transform aligns a functional image with the template."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -22,10 +22,11 @@ _FINE, _BROAD = 2.5, 10.0  # mm: sd of the band in which tissues are compared
 
 @dataclass(frozen=True)
 class Check:
-    """``overlap`` is Dice's, of the two brains within the field of view.
+    """This holds the quality of an alignment, and any ``faults`` that were found.
 
-    ``match`` is the multiple correlation of the brain's inside with the template's tissues. It
-    holds for any contrast, and an outline that fits does not raise it.
+    ``overlap`` is the Dice coefficient of the two brains within the field of view. ``match`` is the
+    multiple correlation of the brain's interior with the template's tissue maps. It works for any
+    image contrast, and a matching outline alone does not raise it.
     """
 
     overlap: float
@@ -36,14 +37,14 @@ class Check:
 @cache
 def _inside() -> tuple[Array, Array]:
     """Return points well within the template's brain, and its tissues' detail there."""
-    own, inner = template(), template().around(-4).values
-    mask, chosen = own.brain.values > 0.5, inner & (np.indices(inner.shape).sum(axis=0) % 2 == 0)
-    maps = [detail(t.holding(t.values + 1).smoothed(_FINE), mask, _BROAD) for t in own.tissues]
-    return own.brain.holding(chosen).points(), np.column_stack([m.values[chosen] for m in maps])
+    mni, inner = template(), template().around(-4).values
+    mask, chosen = mni.brain.values > 0.5, inner & (np.indices(inner.shape).sum(axis=0) % 2 == 0)
+    maps = [detail(t.holding(t.values + 1).smoothed(_FINE), mask, _BROAD) for t in mni.tissues]
+    return mni.brain.holding(chosen).points(), np.column_stack([m.values[chosen] for m in maps])
 
 
 class Checker:
-    """Checks transforms of one image."""
+    """This checks candidate transforms from one image to the template."""
 
     def __init__(self, image: Volume) -> None:
         self.brain = stripped(image)
@@ -69,12 +70,12 @@ class Checker:
             f"the head is turned by {turn:.0f} degrees": turn > MOST_TURN,
             "the head is mirrored": mirrored,
         }
-        return Check(overlap, match, tuple(text for text, found in faults.items() if found))
+        return Check(overlap, match, tuple(text for text, failed in faults.items() if failed))
 
     def _overlap(self, transform: Array) -> float:
-        theirs = template().brain.onto(self.brain.moved(transform)).values > 0.5
-        ours = self.brain.values
-        return float(2 * (theirs & ours).sum() / max(theirs.sum() + ours.sum(), 1))
+        target = template().brain.onto(self.brain.moved(transform)).values > 0.5
+        brain = self.brain.values
+        return float(2 * (target & brain).sum() / max(target.sum() + brain.sum(), 1))
 
     def _match(self, transform: Array) -> float:
         points, tissues = _inside()

@@ -25,7 +25,7 @@ _DIM = 0.15  # of the brain's brightness; what is darker and outside the head is
 
 @dataclass(frozen=True)
 class Scan:
-    """One run: its echoes, the shortest first, and the times of its slices along an axis."""
+    """This is one run: its echoes, the shortest first, and its slice times along an axis."""
 
     echoes: tuple[BoldImage, ...]
     echo_times: tuple[float, ...] = (1.0,)
@@ -35,7 +35,10 @@ class Scan:
 
 @dataclass(frozen=True)
 class Tracked:
-    """``transforms`` (volumes x 4 x 4) say where each volume has a point of the reference."""
+    """This is a run whose motion has been estimated.
+
+    ``transforms`` (volumes x 4 x 4) map a point of the reference to its position in each volume.
+    """
 
     scan: Scan
     bases: list[Volume]
@@ -45,9 +48,10 @@ class Tracked:
 
 @dataclass(frozen=True)
 class Corrected:
-    """``file`` is None if the run is used as it is. ``delays`` cover the reference's places.
+    """This is a run after motion correction. ``file`` is None if the run is used as it is.
 
-    ``voxels_moved`` is how far the head gets from its median place.
+    ``delays`` gives the slice time of each voxel of the reference. ``voxels_moved`` is the head's
+    largest distance from its median position, in voxels.
     """
 
     confounds: pd.DataFrame
@@ -57,7 +61,7 @@ class Corrected:
 
 
 class Correction:
-    """Track each run with ``add``, and then ``write`` them all. The first is the reference."""
+    """This corrects motion: ``add`` each run, the reference first, and then ``write`` them all."""
 
     def __init__(self, scratch: Path, threads: int) -> None:
         self.scratch, self.threads = scratch, threads
@@ -68,7 +72,7 @@ class Correction:
         return self.runs[0].bases[0]
 
     def add(self, scan: Scan) -> None:
-        """Find a run's motion, or raise ``InputError``."""
+        """Estimate a run's motion, or raise ``InputError``."""
         image = scan.echoes[0]
         index = base_index(image)
         bases = [volume_of(echo, index) for echo in scan.echoes]
@@ -106,7 +110,7 @@ class Correction:
         limit = STILL_MM * head_size(self._first)
         return all(
             run.scan.echoes[0].grid.matches(grid)
-            and all(distance(own, STILL, points) < limit for own in run.transforms)
+            and all(distance(transform, STILL, points) < limit for transform in run.transforms)
             for run in self.runs
         )
 
@@ -115,8 +119,8 @@ class Correction:
         first, still = self._first, self.is_still()
         if still and not any(run.scan.echoes[1:] for run in self.runs):
             return [Corrected(self._confounds(run)) for run in self.runs], first
-        places = np.flatnonzero(grown(tissue(first, _DIM), 1.5 * first.sizes.max()).flat)
-        voxels = np.column_stack(np.unravel_index(places, first.values.shape, "F")).astype(float)
+        indices = np.flatnonzero(grown(tissue(first, _DIM), 1.5 * first.sizes.max()).flat)
+        voxels = np.column_stack(np.unravel_index(indices, first.values.shape, "F")).astype(float)
         resamplers = [
             Resampler(
                 voxels,
@@ -127,9 +131,9 @@ class Correction:
         ]
         done, reference = [], first
         for run, resampler, file, delays in zip(
-            self.runs, resamplers, files, self._delays(resamplers, places), strict=True
+            self.runs, resamplers, files, self._delays(resamplers, indices), strict=True
         ):
-            mean, changes = self._write(run, resampler, places, file)
+            mean, changes = self._write(run, resampler, indices, file)
             done.append(Corrected(self._confounds(run, changes), file, delays, resampler.travel()))
             reference = mean if run is self.runs[0] else reference
         return done, reference
@@ -138,32 +142,32 @@ class Correction:
         parameters = motion_parameters(run.transforms, self._first)
         return confounds_table(parameters, changes, head_size(self._first))
 
-    def _delays(self, resamplers: list[Resampler], places: Array) -> list[Array | None]:
+    def _delays(self, resamplers: list[Resampler], indices: Array) -> list[Array | None]:
         timed = {
             index: resampler.delays(run.scan.slice_times, run.scan.slice_axis)
             for index, (run, resampler) in enumerate(zip(self.runs, resamplers, strict=True))
             if run.scan.slice_times is not None
         }
-        found: list[Array | None] = [None] * len(self.runs)
+        by_run: list[Array | None] = [None] * len(self.runs)
         count = len(np.unique(np.asarray(self.runs[min(timed)].scan.slice_times))) if timed else 0
         grouped = grouped_delays(list(timed.values()), count) if timed else []
         for index, delays in zip(timed, grouped, strict=True):
-            found[index] = full = np.full(self._first.values.size, delays[0])
-            full[places] = delays
-        return found
+            by_run[index] = full = np.full(self._first.values.size, delays[0])
+            full[indices] = delays
+        return by_run
 
     def _write(
-        self, run: Tracked, resampler: Resampler, places: Array, file: Path
+        self, run: Tracked, resampler: Resampler, indices: Array, file: Path
     ) -> tuple[Volume, Array]:
-        """Return the run's mean, with the reference where it has none, and its rms changes."""
+        """Write a run. Return its mean, padded with the reference, and its rms changes."""
         first, image = self._first, run.scan.echoes[0]
         seen = resampler.seen()
-        weights, core = self._weights(run, places), seen & tissue(first).flat[places]
+        weights, core = self._weights(run, indices), seen & tissue(first).flat[indices]
         echoes = [
             resampler.series(echo, base.flat, self.threads)
             for echo, base in zip(run.scan.echoes, run.bases, strict=True)
         ]
-        total, changes = np.zeros(len(places)), list[float]()
+        total, changes = np.zeros(len(indices)), list[float]()
 
         def volumes() -> Iterator[Array]:
             flat, last = np.zeros(first.values.size, np.float32), None
@@ -172,7 +176,7 @@ class Correction:
                 if last is not None:
                     changes.append(float(np.sqrt(np.mean((values - last)[core] ** 2))))
                 total[:] += (last := values)
-                flat[places] = values * seen
+                flat[indices] = values * seen
                 yield flat
 
         grid = self.runs[0].scan.echoes[0].grid
@@ -181,13 +185,13 @@ class Correction:
         file.parent.mkdir(exist_ok=True)
         nifti_stream.write(file, header, volumes())
         mean = first.flat.copy()
-        mean[places] = total / image.n_scans
+        mean[indices] = total / image.n_scans
         return Volume.of(mean, grid), np.array(changes)
 
-    def _weights(self, run: Tracked, places: Array) -> Array:
-        """Return (echoes x places): each echo's time by its signal, which BOLD contrast follows."""
+    def _weights(self, run: Tracked, indices: Array) -> Array:
+        """Return weights (echoes x voxels) that follow BOLD contrast: echo time times signal."""
         back = np.linalg.inv(run.placed)
         signals = [b.smoothed(b.sizes.min() / 2).moved(back).onto(self._first) for b in run.bases]
-        weights = np.maximum([signal.flat[places] for signal in signals], 1e-12)
+        weights = np.maximum([signal.flat[indices] for signal in signals], 1e-12)
         weights *= np.array(run.scan.echo_times, np.float32)[:, None]
         return np.asarray(weights / weights.sum(axis=0), np.float32)

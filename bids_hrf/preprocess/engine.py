@@ -1,4 +1,4 @@
-"""The two registrations that the program niimath does for us."""
+"""Run the program niimath for rigid motion estimation and for affine registration."""
 
 import errno
 import json
@@ -37,7 +37,7 @@ def _folder(scratch: Path, **images: Volume) -> Iterator[Path]:
 
 
 def _run(folder: Path, *arguments: str) -> None:
-    """Use one thread, so that results do not depend on their number."""
+    """Run niimath on one thread, so that results do not depend on the number of threads."""
     import niimath
 
     command = [niimath.bin, "moving.nii", "-p", "1", "-gz", "0", *arguments]
@@ -57,15 +57,15 @@ def _run(folder: Path, *arguments: str) -> None:
 
 
 def rigid_motion(base: Volume, series: Array, scratch: Path) -> Array:
-    """Return (volumes x 4 x 4): where each of (x, y, z, volumes) has a point of ``base``.
+    """Return transforms (volumes x 4 x 4) from ``base`` to each of ``series`` (x, y, z, volumes).
 
-    niimath takes its axes from the order of storage, so it gets them as left, back and up. It
-    returns the correction about the middle of the box: turns about z, x and y, then a shift.
+    niimath takes its axes from the storage order, so it is given left-posterior-superior images. It
+    returns corrections about the image centre: rotations about z, x and y, then a shift.
     """
-    own, series = base.upright(), base.holding(series).upright().values
-    scale = _USUAL_VOXEL / own.sizes.prod() ** (1 / 3)
-    affine = _LPS @ np.diag([*own.sizes * scale, 1])
-    images = {"base": own.values[::-1, ::-1], "moving": series[::-1, ::-1]}
+    upright, series = base.upright(), base.holding(series).upright().values
+    scale = _USUAL_VOXEL / upright.sizes.prod() ** (1 / 3)
+    affine = _LPS @ np.diag([*upright.sizes * scale, 1])
+    images = {"base": upright.values[::-1, ::-1], "moving": series[::-1, ::-1]}
     with _folder(scratch, **{k: Volume(v, affine) for k, v in images.items()}) as folder:
         _run(folder, "-moco", "-ref", "base.nii", "-estimate", "found.1D")
         rows = np.nan_to_num(np.loadtxt(folder / "found.1D", ndmin=2))
@@ -78,8 +78,8 @@ def rigid_motion(base: Volume, series: Array, scratch: Path) -> Array:
 
 
 def affine_fit(fixed: Volume, moving: Volume, scratch: Path) -> Array:
-    """Return the transform that lays ``moving`` on what is not 0 in ``fixed``, in any contrast."""
+    """Return the affine that fits ``moving`` to the nonzero part of ``fixed``, in any contrast."""
     with _folder(scratch, fixed=fixed.upright(), moving=moving.upright()) as folder:
         _run(folder, "-allineate", "fixed.nii", "-nearest", "-savemat", "found.json", "out.nii")
-        found = json.loads((folder / "found.json").read_text())["fixed_to_moving"]
-    return np.linalg.inv(np.reshape(found, (4, 4)))
+        matrix = json.loads((folder / "found.json").read_text())["fixed_to_moving"]
+    return np.linalg.inv(np.reshape(matrix, (4, 4)))

@@ -1,4 +1,4 @@
-"""The brain of a functional image, without eyes and scalp."""
+"""Mask the brain of a functional image, without eyes and scalp."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _WITHIN, _BEYOND = -3.0, 8.0  # mm from the template's edge: surely brain, and s
 
 
 def brain_mask(image: Volume, transform: Array | None = None) -> Array:
-    """Return the flat mask. With a transform, the template settles all but its edge."""
+    """Return the flat mask. Given a transform, the template decides all but the brain's edge."""
     mask = stripped(image)
     if transform is None:
         return mask.flat

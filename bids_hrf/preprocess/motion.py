@@ -23,7 +23,7 @@ _ROUNDS = 6
 
 
 def batches(image: BoldImage) -> Iterator[Array]:
-    """Yield a run's (volumes x places) in an even number of like pieces."""
+    """Yield a run (volumes x voxels) in an even number of batches of similar size."""
     pairs = -(-image.n_scans * image.grid.size // (2 * _BATCH_VALUES))
     volumes = (volume for chunk in image.chunks() for volume in chunk)
     while batch := list(islice(volumes, -(-image.n_scans // (2 * pairs)))):
@@ -31,7 +31,7 @@ def batches(image: BoldImage) -> Iterator[Array]:
 
 
 def base_index(image: BoldImage) -> int:
-    """Return the first volume that is like the next: not blank, unsteady or caught in a move."""
+    """Return the first volume that is like the next, and so not blank, unsteady or moving."""
     first = np.nan_to_num(np.vstack(list(image.chunks(_SEARCHED)))[:, ::7].astype(float))
     lit = first.mean(axis=1) > 0.5 * np.median(first.mean(axis=1))
     steps = np.where(lit[1:] & lit[:-1], row_power(np.diff(first, axis=0)), np.inf)
@@ -45,7 +45,7 @@ def volume_of(image: BoldImage, index: int) -> Volume:
 
 
 def typical_volume(path: Path) -> tuple[Volume, Grid]:
-    """Return an image as it is, or a run's base; and its grid."""
+    """Return an image, or the base volume if the file is a run, together with its grid."""
     image, grid = open_image(path)
     if grid.is_volume and np.prod(image.shape[3:]) >= MIN_SCANS:
         run = BoldImage.open(path)
@@ -54,9 +54,9 @@ def typical_volume(path: Path) -> tuple[Volume, Grid]:
 
 
 def within_run(image: BoldImage, base: Volume, scratch: Path, threads: int) -> Array:
-    """Return (volumes x 4 x 4): where each volume has a point of the base.
+    """Return transforms (volumes x 4 x 4) that map a point of the base into each volume.
 
-    A blank volume keeps the place of the one before it.
+    A blank volume gets the transform of the volume before it.
     """
     head = tissue(base).flat
     usual = base.flat[head].mean()
@@ -64,45 +64,47 @@ def within_run(image: BoldImage, base: Volume, scratch: Path, threads: int) -> A
     def estimate(batch: Array) -> Array:
         lit = np.nan_to_num(batch[:, head], posinf=0, neginf=0).mean(axis=1) > 0.5 * usual
         batch = np.where(np.isfinite(batch) & lit[:, None], batch, base.flat)
-        found = rigid_motion(base, batch.reshape(-1, *base.values.shape[::-1]).T, scratch)
-        return np.where(lit[:, None, None], found, np.nan)
+        transforms = rigid_motion(base, batch.reshape(-1, *base.values.shape[::-1]).T, scratch)
+        return np.where(lit[:, None, None], transforms, np.nan)
 
     parts, coming = [], batches(image)
     while some := list(islice(coming, threads)):
         parts += map_threads(estimate, some, threads)
-    found = np.concatenate([STILL[None], *parts])
-    known = np.isfinite(found[:, 0, 0]) * np.arange(len(found))
-    return np.asarray(found[np.maximum.accumulate(known)][1:])
+    transforms = np.concatenate([STILL[None], *parts])
+    estimated = np.isfinite(transforms[:, 0, 0]) * np.arange(len(transforms))
+    return np.asarray(transforms[np.maximum.accumulate(estimated)][1:])
 
 
 def between_runs(reference: Volume, base: Volume, scratch: Path) -> tuple[Array, float]:
-    """Return where ``base`` has a point of the reference, and how well the two then correlate."""
+    """Return the transform from the reference to ``base``, and how well the two then correlate."""
     best = STILL, 0.0
     for start in _starts(reference, base, scratch):
         with suppress(RegistrationError):
-            found = _refined(reference, base, start, scratch)
-            best = max(best, (found, _likeness(reference, base, found)), key=lambda pair: pair[1])
+            transform = _refined(reference, base, start, scratch)
+            best = max(
+                best, (transform, _likeness(reference, base, transform)), key=lambda pair: pair[1]
+            )
         if best[1] > (1 + SAME_HEAD) / 2:
             break
     return best
 
 
 def _starts(reference: Volume, base: Volume, scratch: Path) -> Iterator[Array]:
-    """The headers are right unless the subject left the scanner."""
+    """Yield starting transforms. The headers are right unless the subject left the scanner."""
     yield STILL
     points, others = tissue(reference).points(), tissue(base).points()
     if not len(others):
         return
     yield (centred := shift((others.mean(axis=0)) - points.mean(axis=0)))
     with suppress(RegistrationError):
-        found = affine_fit(base, reference.moved(centred), scratch) @ centred
-        left, _, right = np.linalg.svd(found[:3, :3])
+        affine = affine_fit(base, reference.moved(centred), scratch) @ centred
+        left, _, right = np.linalg.svd(affine[:3, :3])
         middle = points.mean(axis=0)
-        yield from_matvec(left @ right, apply_affine(found, middle)) @ shift(-middle)
+        yield from_matvec(left @ right, apply_affine(affine, middle)) @ shift(-middle)
 
 
 def _refined(reference: Volume, base: Volume, transform: Array, scratch: Path) -> Array:
-    """Register again and again. The reference fills what the other's field of view lacks."""
+    """Repeat the registration until it settles. The reference fills in what ``base`` lacks."""
     points = tissue(reference).points()[::20]
     gain = brightness(reference.values) / (brightness(base.values) or 1)
     for _ in range(_ROUNDS):

@@ -1,4 +1,4 @@
-"""A run's motion as a table of confounds, under fMRIPrep's names."""
+"""Turn a run's motion into a table of confounds, with fMRIPrep's column names."""
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,15 @@ _MOST_OUTLIERS = 0.2  # of the volumes
 
 
 def motion_parameters(transforms: Array, reference: Volume) -> Array:
-    """Return (volumes x 6): the head's turns about x, y and z in radians, after shifts in mm.
+    """Return (volumes x 6): shifts along x, y and z in mm, then rotations about them in radians.
 
-    The axes are the reference's own, through the middle of its box; the turns come first.
+    The axes are those of the reference image, through its centre. The rotations are applied first.
     """
-    own = np.linalg.inv(frame := reference.frame()) @ transforms @ frame
+    local = np.linalg.inv(frame := reference.frame()) @ transforms @ frame
     return np.column_stack(
         [
-            own[:, :3, 3],
-            scipy.spatial.transform.Rotation.from_matrix(own[:, :3, :3]).as_euler("xyz"),
+            local[:, :3, 3],
+            scipy.spatial.transform.Rotation.from_matrix(local[:, :3, :3]).as_euler("xyz"),
         ]
     )
 
@@ -31,7 +31,10 @@ def motion_parameters(transforms: Array, reference: Volume) -> Array:
 def confounds_table(
     parameters: Array, changes: Array | None = None, size: float = 1
 ) -> pd.DataFrame:
-    """``changes`` are the rms steps between corrected volumes; ``size`` is 1 for a human head."""
+    """Return the motion parameters, their expansions, framewise displacement and outliers.
+
+    ``changes`` are the rms changes between corrected volumes. ``size`` is 1 for a human head.
+    """
     table = pd.DataFrame(parameters, columns=MOTION)
     steps = table.diff()
     moved = steps.abs().to_numpy() @ np.repeat([1, _RADIUS * size], 3)

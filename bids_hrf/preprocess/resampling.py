@@ -1,4 +1,4 @@
-"""Bring a run onto the reference's voxels in one cubic interpolation, and give their times."""
+"""Resample a run onto the reference's voxels in one cubic interpolation, with slice times."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,26 +20,28 @@ _TIME_GROUPS = 48
 
 @dataclass(frozen=True)
 class Resampler:
-    """``matrices`` (volumes x 4 x 4) lead from the indices of ``voxels`` to those of a run."""
+    """This resamples a run; ``matrices`` (volumes x 4 x 4) map ``voxels`` to its coordinates."""
 
     voxels: Array
     matrices: Array
     shape: tuple[int, ...]
 
     def _sampled(self) -> Iterator[Array]:
-        return (apply_affine(own, self.voxels) for own in evenly_chosen(self.matrices, _SAMPLED))
+        return (
+            apply_affine(matrix, self.voxels) for matrix in evenly_chosen(self.matrices, _SAMPLED)
+        )
 
     def seen(self) -> Array:
         """Return the voxels that hardly ever leave the field of view."""
         return np.asarray(np.mean([within(at, self.shape) for at in self._sampled()], 0) >= SEEN)
 
     def travel(self) -> float:
-        """Return the most voxels by which the head gets away from its median place."""
+        """Return the head's largest distance from its median position, in voxels."""
         usual, some = np.median(self.matrices, axis=0), evenly_chosen(self.voxels, 200)
-        return max(distance(own, usual, some) for own in self.matrices)
+        return max(distance(matrix, usual, some) for matrix in self.matrices)
 
     def delays(self, slice_times: Array, axis: int) -> Array:
-        """Return each voxel's mean time: that of the slices, interpolated as their values are."""
+        """Return each voxel's mean slice time, interpolated in the same way as its values."""
         times = [
             scipy.ndimage.map_coordinates(slice_times, [at[:, axis]], mode="mirror")
             for at in self._sampled()
@@ -60,8 +62,8 @@ class Resampler:
 
         def resample(pair: tuple[int, Array]) -> Array:
             index, flat = pair
-            known = np.isfinite(flat)
-            return self.one(np.where(known, flat, base * known.any()), index)
+            finite = np.isfinite(flat)
+            return self.one(np.where(finite, flat, base * finite.any()), index)
 
         first = 0
         for batch in batches(image):
@@ -70,7 +72,7 @@ class Resampler:
 
 
 def grouped_delays(delays: Sequence[Array], n_slices: int) -> list[Array]:
-    """Round the runs' delays to a few shared groups of voxels, since each needs its own design."""
+    """Cluster the voxels' slice times into a few groups, since each group needs its own design."""
     both = np.column_stack(delays)
     sample, count = evenly_chosen(both, 10_000), max(n_slices, _TIME_GROUPS)
     centres, apart = [sample[0]], np.full(len(sample), np.inf)
@@ -79,8 +81,8 @@ def grouped_delays(delays: Sequence[Array], n_slices: int) -> list[Array]:
         if apart.max() < 0.01:
             break
         centres.append(sample[apart.argmax()])
-    found = np.array(centres)
+    means = np.array(centres)
     for _ in range(10):
-        nearest = scipy.cluster.vq.vq(sample, found)[0]
-        found = np.array([sample[nearest == group].mean(axis=0) for group in np.unique(nearest)])
-    return list(found[scipy.cluster.vq.vq(both, found)[0]].T)
+        nearest = scipy.cluster.vq.vq(sample, means)[0]
+        means = np.array([sample[nearest == group].mean(axis=0) for group in np.unique(nearest)])
+    return list(means[scipy.cluster.vq.vq(both, means)[0]].T)

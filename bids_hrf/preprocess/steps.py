@@ -1,4 +1,4 @@
-"""Decide from a run's first volumes which steps suit it."""
+"""Decide from a run's first volumes which preprocessing steps suit it."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,10 @@ _NAMES = {"motion": "motion correction", "mask": "brain mask", "align": "alignme
 
 @dataclass(frozen=True)
 class Steps:
-    """What is done with a fit's runs, and ``why`` the rest is not. ``aligned`` runs need none."""
+    """This says which steps a fit's runs get, and ``why`` the others are skipped.
+
+    ``aligned`` runs are in template space already, and need no preparation.
+    """
 
     motion: bool = False
     mask: bool = False
@@ -31,7 +34,7 @@ class Steps:
 
     @property
     def done(self) -> list[str]:
-        """The steps in words."""
+        """Return the names of the steps that are applied."""
         return [text for name, text in _NAMES.items() if getattr(self, name)]
 
     def __str__(self) -> str:
@@ -53,7 +56,7 @@ def head_size(image: Volume) -> float:
 
 
 def has_anatomy(image: Volume) -> bool:
-    """Tell a head in air, with a grain that neighbours share, from a ball or a box of noise."""
+    """Tell whether an image shows a head in air, with texture, not a uniform ball or noise."""
     head, size = tissue(image), image.sizes.max()
     if image.values.min() < -0.3 * brightness(image.values) or head.values.mean() > 0.97:
         return False
@@ -95,7 +98,7 @@ def _lies_on_template(base: Volume) -> bool:
 
 
 def _is_masked(base: Volume) -> bool:
-    """Tell a mask, whose edge is bright, from a scanner that stores its air as 0."""
+    """Tell whether an image is masked: its edge is then bright, unlike air stored as 0."""
     filled = base.holding(base.values != 0)
     if filled.values.mean() > 0.8:
         return False

@@ -1,4 +1,4 @@
-"""The MNI template that nilearn ships, read without the seconds that importing nilearn takes."""
+"""Read the MNI template that nilearn ships, without the seconds that importing nilearn takes."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,13 +18,13 @@ _LOW, _HIGH = np.array([-78, -114, -72]), np.array([78, 78, 90])  # a box around
 
 
 def template_file(kind: str = "t1") -> Path:
-    """Return the T1-weighted brain, or its ``gm`` or ``wm``, at 1 mm."""
+    """Return the file of the T1-weighted brain, or of its ``gm`` or ``wm`` map, at 1 mm."""
     return nilearn_file(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
 
 
 @dataclass(frozen=True)
 class Template:
-    """At 2 mm. ``tissues`` are the shares of grey matter, white matter and the rest."""
+    """This is the template at 2 mm. ``tissues`` are fractions of grey, white and other matter."""
 
     t1: Volume
     brain: Volume
@@ -32,11 +32,11 @@ class Template:
 
     @property
     def epi(self) -> Volume:
-        """The brain as an EPI shows it: white matter is a little darker than the rest."""
+        """Return the brain as an EPI shows it: white matter is a little darker than the rest."""
         return self.brain.holding(self.brain.values * (1 - 0.25 * self.tissues[1].values))
 
     def around(self, mm: float) -> Volume:
-        """Return 1 within this distance of the brain."""
+        """Return the brain mask, dilated by this distance in mm."""
         return grown(self.brain.holding(self.brain.values > 0.5), mm)
 
 
@@ -51,14 +51,14 @@ def template() -> Template:
 
 
 def template_grid(voxel_mm: float) -> Grid:
-    """Return a grid for data of this resolution: of 2 mm, or else of 3 mm."""
+    """Return a template grid of 2 mm for data with voxels under 2.5 mm, or else of 3 mm."""
     size = 2 if voxel_mm < 2.5 else 3
     shape = tuple(map(int, (_HIGH - _LOW) // size + 1))
     return Grid(shape, from_matvec(size * np.eye(3), _LOW.astype(float)), MNI)
 
 
 def has_template_box(grid: Grid) -> bool:
-    """Tell a grid that is not tilted, and lies around the MNI brain as those of atlases do."""
+    """Tell whether a grid is not tilted, and encloses the MNI brain as atlas grids do."""
     if grid.affine is None:
         return False
     axes = np.abs(grid.affine[:3, :3]) / voxel_sizes(grid.affine)
@@ -72,5 +72,5 @@ def has_template_box(grid: Grid) -> bool:
 
 
 def says_template(grid: Grid) -> bool:
-    """Tell a header that names a template as its space."""
+    """Tell whether a grid's header names a template as its space."""
     return grid.is_volume and grid.code in TEMPLATE_CODES

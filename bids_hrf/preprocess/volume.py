@@ -1,4 +1,4 @@
-"""One 3-D image in memory. Transforms are 4 x 4 matrices between millimetres, right-anterior-up."""
+"""Hold one 3-D image in memory. Transforms are 4 x 4 matrices between RAS millimetres."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,14 +20,14 @@ STILL = np.eye(4)
 
 @dataclass(frozen=True)
 class Volume:
-    """``values`` are (x, y, z), as the file stores them."""
+    """This is a 3-D image. Its ``values`` are (x, y, z), as the file stores them."""
 
     values: Array
     affine: Array
 
     @classmethod
     def of(cls, flat: Array, grid: Grid) -> Self:
-        """Take the values of a grid's places; those that are not finite become 0."""
+        """Build a volume from a grid's flat values. Values that are not finite become 0."""
         values = np.nan_to_num(flat.astype(np.float32), posinf=0, neginf=0)
         return cls(values.reshape(grid.shape, order="F"), np.asarray(grid.affine))
 
@@ -42,32 +42,32 @@ class Volume:
 
     @property
     def flat(self) -> Array:
-        """The values in the order of a grid's places."""
+        """Return the values as a flat array, in the order of a grid's indices."""
         return self.values.ravel("F")
 
     @property
     def sizes(self) -> Array:
-        """The edges of a voxel in mm."""
+        """Return the voxel sizes in mm."""
         return np.asarray(voxel_sizes(self.affine))
 
     def holding(self, values: Array) -> Self:
-        """Return other values on the same voxels."""
+        """Return a volume with other values on the same voxels."""
         return replace(self, values=values)
 
     def moved(self, transform: Array) -> Self:
-        """Return the same values elsewhere; only the header changes."""
+        """Return the volume moved by a transform; only its affine changes."""
         return replace(self, affine=transform @ self.affine)
 
     def points(self) -> Array:
-        """Return where the voxels that are not 0 lie (points x 3)."""
+        """Return the positions of the nonzero voxels in mm (points x 3)."""
         return np.asarray(apply_affine(self.affine, np.argwhere(self.values)))
 
     def millilitres(self) -> float:
-        """Return the size of what is not 0."""
+        """Return the volume of the nonzero voxels."""
         return float(np.count_nonzero(self.values) * self.sizes.prod() / 1e3)
 
     def at(self, points: Array, beyond: float = 0, order: int = 1) -> Array:
-        """Interpolate at (... x 3). The image ends half a voxel past its last centres."""
+        """Interpolate at points (... x 3). The image ends half a voxel past its last centres."""
         indices = apply_affine(np.linalg.inv(self.affine), points)
         values = scipy.ndimage.map_coordinates(
             self.values, np.moveaxis(indices, -1, 0), np.float32, order=order, mode="nearest"
@@ -102,10 +102,10 @@ class Volume:
         )
 
     def frame(self) -> Array:
-        """Return the transform from mm along those axes, counted from the middle of the box."""
-        own = self.upright()
-        middle = apply_affine(own.affine, (np.array(own.values.shape) - 1) / 2)
-        return np.asarray(from_matvec(own.affine[:3, :3] / own.sizes, middle))
+        """Return the transform to world mm from mm along the upright axes, about the centre."""
+        upright = self.upright()
+        middle = apply_affine(upright.affine, (np.array(upright.values.shape) - 1) / 2)
+        return np.asarray(from_matvec(upright.affine[:3, :3] / upright.sizes, middle))
 
 
 def within(indices: Array, shape: tuple[int, ...]) -> Array:

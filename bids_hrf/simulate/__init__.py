@@ -49,10 +49,11 @@ def simulate_study(
 ) -> Path:
     """Write raw data with slice times, and the same scans as fMRIPrep would leave them.
 
-    Each subject has its own amplitude (sd 20%) and latency (sd 0.3 s); the group b is 1 s later
-    than a, and the fifth subject moves much. Noise is in percent. ``slow_task`` adds a run with
-    20 s between trials, whose responses are twice as large and follow each ``response_time``.
-    The truth goes to ``sourcedata/truth.json`` and ``sourcedata/truth_dseg.nii.gz``.
+    Each subject has its own amplitude (sd 20%) and latency (sd 0.3 s). Group b responds 1 s later
+    than group a, and the fifth subject moves a lot. ``noise_sd`` is in percent. ``slow_task`` adds
+    a run with 20 s between trials, whose responses are twice as large and shift with each
+    ``response_time``. The truth goes to ``sourcedata/truth.json`` and
+    ``sourcedata/truth_dseg.nii.gz``.
     """
     root, rng = Path(folder), np.random.default_rng(seed)
     study, truth = _Study(root, voxel_size, noise_sd, rng), {}
@@ -122,9 +123,12 @@ class _Study:
         noise += slow @ rng.normal(size=(2, len(layout.indices)))
         preprocessed = self.derived / f"{stem}_space-{SPACE}_desc-preproc_bold"
         delays = self.slice_times[self.brain.indices[:, 2]]
-        for path, own in ((self.root / f"{stem}_bold", delays), (preprocessed, 0 * delays + start)):
+        for path, offsets in (
+            (self.root / f"{stem}_bold", delays),
+            (preprocessed, 0 * delays + start),
+        ):
             path.parent.mkdir(parents=True, exist_ok=True)
-            signal = gain * subject.gain * self.brain.signal(events, times, own, subject.delay)
+            signal = gain * subject.gain * self.brain.signal(events, times, offsets, subject.delay)
             layout.save(np.round(self.baseline * (1 + (noise + signal) / 100)), path, times)
         timing = {"SliceTimingCorrected": True, "StartTime": start, "SkullStripped": True}
         task = {"RepetitionTime": _TR, "TaskName": stem.split("task-")[1].split("_")[0]}

@@ -1,4 +1,4 @@
-"""The simulated brain: where it responds, and its noise. It uses none of the design code."""
+"""Simulate a brain's responses and noise, without using any of the package's design code."""
 
 import math
 from dataclasses import dataclass
@@ -18,9 +18,10 @@ _SMOOTHNESS = 3.0  # mm, the sd of the noise's kernel
 
 @dataclass(frozen=True)
 class Region:
-    """A time to peak, and at the centres (MNI) a height in percent for each condition.
+    """This is a responding region, with a time to ``peak`` and ``centres`` in MNI space.
 
-    The height fades with the distance d as ``2^-(d / radius)⁴``.
+    ``heights`` gives each condition's amplitude at the centres, in percent. The amplitude fades
+    with the distance d as ``2^-(d / radius)⁴``.
     """
 
     name: str
@@ -46,7 +47,7 @@ def true_curve(times: Array, peak: float) -> Array:
 
 
 class Brain:
-    """``shares`` (regions x voxels) is the part of each region's height that a voxel has."""
+    """This is a simulated brain. ``shares`` (regions x voxels) scale each region's amplitude."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.indices = layout, np.asarray(layout.grid.coordinates(layout.indices))
@@ -56,26 +57,28 @@ class Brain:
 
     @property
     def labels(self) -> Array:
-        """Each voxel's region, where it has over half of its height."""
+        """Return each voxel's region, or 0 where it has at most half of the peak amplitude."""
         return (self.shares.argmax(axis=0) + 1) * (self.shares.max(axis=0) > 0.5)
 
     def signal(self, events: pd.DataFrame, times: Array, delays: Array, latency: float) -> Array:
-        """Return (scans x voxels). A column ``late`` delays each trial's response."""
+        """Return the responses (scans x voxels). A column ``late`` delays each trial's response."""
         signal, starts = (
             np.zeros((len(times), len(delays))),
             events["onset"] + events.get("late", 0),
         )
         for region, share in zip(REGIONS, self.shares, strict=True):
-            heights = events["trial_type"].map(dict(zip(CONDITIONS, region.heights, strict=True)))
+            amplitudes = events["trial_type"].map(
+                dict(zip(CONDITIONS, region.heights, strict=True))
+            )
             for delay in np.unique(delays[share > 1e-3]):
                 since = (times + delay)[:, None] - starts.to_numpy()
-                course = true_curve(since, region.peak + latency) @ heights.to_numpy(float)
-                own = (share > 1e-3) & (delays == delay)
-                signal[:, own] += course[:, None] * share[own]
+                course = true_curve(since, region.peak + latency) @ amplitudes.to_numpy(float)
+                voxels = (share > 1e-3) & (delays == delay)
+                signal[:, voxels] += course[:, None] * share[voxels]
         return signal
 
     def noise(self, n_scans: int, rng: np.random.Generator) -> Array:
-        """Return (scans x voxels) of variance 1: smooth in space, and AR(1) in time."""
+        """Return noise (scans x voxels) of variance 1, smooth in space and AR(1) in time."""
         at = self.indices - self.indices.min(axis=0)
         box = rng.standard_normal((*(at.max(axis=0) + 1), n_scans), np.float32)
         sd = _SMOOTHNESS / voxel_sizes(self.layout.grid.affine)

@@ -1,1 +1,1 @@
-"""One module or folder for each method in ``bids_hrf.methods``, and nothing else."""
+"""This package has one module or folder for each method in ``bids_hrf.methods``, and no others."""

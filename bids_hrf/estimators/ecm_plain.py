@@ -1,6 +1,6 @@
-"""Ciuciu et al. (2003), Table II, for one voxel: the readable reference for ``ecm``.
+"""This is the readable reference for ``ecm``: Table II of Ciuciu et al. (2003), for one voxel.
 
-It takes the noise as white, as the paper does, and is far too slow for a brain.
+It assumes white noise, as the paper does, and is far too slow for a whole brain.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,11 @@ from bids_hrf.settings import ModelSettings
 
 @dataclass(frozen=True)
 class PlainFit:
-    """Curves and sd (conditions x lags), the variances τ and r, and each step's likelihood."""
+    """This is the result of ``plain_ecm`` for one voxel.
+
+    ``curves`` and their posterior ``sd`` are (conditions x lags). The prior and noise variances are
+    the paper's τ and r, and ``log_likelihoods`` has one value for each step.
+    """
 
     curves: Array
     sd: Array

@@ -1,4 +1,4 @@
-"""Marrelec et al. (2003): the smoothness prior, with its weight ε at the posterior mode."""
+"""``eps-map`` uses the smoothness prior, with ε at its posterior mode (Marrelec et al. 2003)."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from bids_hrf.solver.system import Block, System
 
 
 def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estimator:
-    """Return the estimator. It learns nothing from the problem as a whole."""
+    """Return the ``eps-map`` estimator, which shares nothing between voxels."""
     return Estimator(_solver)
 
 
 def _solver(system: System) -> Solver:
-    """The curve's sd is that of the Student t, not its scale."""
+    """Return the solver. It reports the variance of the Student t posterior, not its scale."""
     model = EpsMap(system)
 
     def solve(block: Block) -> Posterior:
@@ -25,7 +25,7 @@ def _solver(system: System) -> Solver:
         variance = model.spectrum.variance(fit.weight)
         variance *= noise[:, None]
         return Posterior(
-            fit.shrunk @ model.spectrum.modes,
+            fit.shrunk @ model.spectrum.basis,
             variance,
             noise,
             maps={"epsilon": np.sqrt(fit.weight)},

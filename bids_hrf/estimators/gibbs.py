@@ -1,4 +1,4 @@
-"""The lecture's fully Bayesian estimate, by Gibbs sampling of many voxels at once.
+"""The ``gibbs`` method samples the lecture's fully Bayesian model for many voxels at once.
 
 ``h_c ~ N(0, τ_c σ² R)`` for each condition, the drift is integrated out, and σ² has Jeffreys'
 prior. Marrelec's prior on ε is not proper, so √τ_c has a half-Cauchy prior instead, on a fine
@@ -20,17 +20,17 @@ CHAINS = 2
 WARM_UP = 40
 DRAWS = 200  # in each chain
 MAX_RHAT = 1.1
-_LOG_SIZES = np.arange(-4.0, 26.0, 0.5)  # τ times the condition's largest eigenvalue
+_LOG_SCALES = np.arange(-4.0, 26.0, 0.5)  # log of τ times the condition's largest eigenvalue
 _PRIOR_SCALE = 100.0  # of the half-Cauchy, in the same unit
 
 
 def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estimator:
-    """Return the estimator."""
+    """Return the Gibbs estimator."""
     return Estimator(lambda system: Gibbs(system, settings.random_seed))
 
 
 class Gibbs:
-    """The sampler for one system. Each condition is held in the eigenbasis of its own design."""
+    """This samples one system's voxels, with each condition in the eigenbasis of its design."""
 
     def __init__(self, system: System, seed: int) -> None:
         design, self.seed = system.design, seed
@@ -43,10 +43,10 @@ class Gibbs:
         self.shapes = (root @ vectors).mT
         self.readout = design.grid.readout(self.shapes)
         largest = np.maximum(values[:, -1], 1e-9 * values.max() or 1.0)
-        sizes = np.exp(_LOG_SIZES)
-        self.weights = largest[:, None] / sizes
+        scales = np.exp(_LOG_SCALES)
+        self.weights = largest[:, None] / scales
         self.gains = 1 / (self.values[:, None] + self.weights[:, :, None])
-        log_prior = 0.5 * _LOG_SIZES - np.log1p(sizes / _PRIOR_SCALE)
+        log_prior = 0.5 * _LOG_SCALES - np.log1p(scales / _PRIOR_SCALE)
         self.offsets = log_prior + 0.5 * np.log(self.gains * self.weights[:, :, None]).sum(axis=2)
 
     def __call__(self, block: Block) -> Posterior:
@@ -90,7 +90,7 @@ class Gibbs:
 
 
 class _Chains:
-    """The state of all chains of all voxels; arrays are (conditions x chains * voxels x ...)."""
+    """This is the state of all chains of all voxels, as (conditions x chains * voxels x ...)."""
 
     def __init__(self, model: Gibbs, block: Block, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
@@ -110,8 +110,8 @@ class _Chains:
     def sweep(self) -> None:
         """Draw each condition's weight w and curve h given the others, and then σ².
 
-        With z the scores of what the others leave, ``p(w) ∝ prior(w) Π √(w g) exp(g z² / 2σ²)``
-        for ``g = 1 / (λ + w)``, and ``h ~ N(g z, g σ²)``.
+        Let z be the scores of the data minus the other conditions' fit, and ``g = 1 / (λ + w)``.
+        Then ``p(w) ∝ prior(w) Π √(w g) exp(g z² / 2σ²)`` and ``h ~ N(g z, g σ²)``.
         """
         model, noise = self.model, self.noise[:, None]
         for index, regressors in enumerate(model.regressors):

@@ -1,4 +1,4 @@
-"""The unregularised FIR estimate: least squares, generalised if the noise is not white."""
+"""``ml`` is the unregularised FIR estimate: least squares, generalised if the noise is coloured."""
 
 from bids_hrf.inference.activation import Tests
 from bids_hrf.settings import ModelSettings

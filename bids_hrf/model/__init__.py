@@ -1,1 +1,1 @@
-"""The linear model on arrays: design, drift, noise and priors."""
+"""This package defines the linear model on arrays: design, drift, noise and priors."""

@@ -1,4 +1,4 @@
-"""The design of one fit: ``y = X h + P l + noise`` for any number of conditions and runs."""
+"""This module builds the design of one fit, ``y = X h + P l + noise``, over conditions and runs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ MIN_DOF = 5
 
 @dataclass(frozen=True)
 class RunDesign:
-    """One run: when each volume was sampled, its events, and its orthonormal nuisance basis."""
+    """This holds one run's scan times, its events and its orthonormal nuisance basis."""
 
     times: Array
     events: Events
@@ -31,7 +31,7 @@ class RunDesign:
 
     @property
     def dof(self) -> int:
-        """Scans less nuisance terms."""
+        """The degrees of freedom are the scans minus the nuisance terms."""
         return len(self.times) - self.nuisance.shape[1]
 
     def cleaned(self, series: Array) -> Array:
@@ -41,10 +41,11 @@ class RunDesign:
 
 @dataclass(frozen=True)
 class Design:
-    """Runs that share one curve for each condition. Unknowns are ordered by condition, then lag.
+    """This is the design of one or more runs that share one curve for each condition.
 
-    A curve of weighted events counts as a condition too. Its weights are divided by its entry in
-    ``scales``, so that no prior or test depends on their unit. Results divide by that again.
+    Unknowns are ordered by condition, then by lag. A curve of weighted events, such as a parametric
+    modulator's, counts as a condition too. Its weights are divided by its entry in ``scales``, so
+    that no prior or test depends on their unit. Results are converted back to that unit.
     """
 
     runs: tuple[RunDesign, ...]
@@ -56,27 +57,27 @@ class Design:
 
     @property
     def is_weighted(self) -> Array:
-        """Which conditions have weights."""
+        """This mask is true for the conditions whose events have weights."""
         return np.array([name in self.scales for name in self.conditions])
 
     @property
     def each_scale(self) -> Array:
-        """The scale of each condition; 1 without weights."""
+        """This gives each condition's entry in ``scales``, or 1 if it has no weights."""
         return np.array([self.scales.get(name, 1.0) for name in self.conditions])
 
     @property
     def n_unknowns(self) -> int:
-        """Conditions x free lags."""
+        """The number of unknowns is that of conditions times that of free lags."""
         return len(self.conditions) * self.grid.n_free
 
     @property
     def n_scans(self) -> int:
-        """Scans in all runs."""
+        """This is the number of scans in all runs."""
         return sum(len(run.times) for run in self.runs)
 
     @property
     def dof(self) -> int:
-        """Scans less nuisance terms in all runs (Marrelec's L - M)."""
+        """The degrees of freedom are all runs' scans minus nuisance terms (Marrelec's L - M)."""
         return sum(run.dof for run in self.runs)
 
     def index(self, condition: str) -> int:
@@ -99,9 +100,9 @@ class Design:
 
     def matrix(self, run: int = 0, delay: float = 0.0) -> Array:
         """Return one run's X (scans x unknowns), for voxels sampled ``delay`` seconds later."""
-        own, lags = self.runs[run], np.arange(self.grid.n_free)
-        matrix = np.zeros(len(own.times) * self.n_unknowns)
-        for events, weight in ((own.events, 1), (own.weighted, own.weighted.weight)):
+        part, lags = self.runs[run], np.arange(self.grid.n_free)
+        matrix = np.zeros(len(part.times) * self.n_unknowns)
+        for events, weight in ((part.events, 1), (part.weighted, part.weighted.weight)):
             columns = self._columns(events)
             first, gain = columns * len(lags), weight / self.each_scale[columns]
             for scan, event, weights in self._weights(run, events, delay) if len(first) else ():
@@ -111,7 +112,7 @@ class Design:
         return matrix.reshape(-1, self.n_unknowns)
 
     def trial_regressors(self, shapes: Array, run: int = 0, delay: float = 0.0) -> Array:
-        """Return one regressor for each event (scans x events), for (conditions x free lags)."""
+        """Return each event's regressor (scans x events), given (conditions x free lags) shapes."""
         events = self.runs[run].events
         matrix = np.zeros((len(self.runs[run].times), len(events.onset)))
         for scan, event, weights in self._weights(run, events, delay):
@@ -119,7 +120,7 @@ class Design:
         return matrix
 
     def unweighted(self) -> Self:
-        """Return the design of the trials alone; it may have no condition."""
+        """Return the design without its weighted events, which may leave it with no condition."""
         if not self.scales:
             return self
         names = sorted_conditions(name for run in self.runs for name in run.events.condition)
@@ -144,7 +145,7 @@ def condition_index(conditions: Sequence[str], condition: str) -> int:
 
 
 def per_run(value: Any, n_runs: int, what: str) -> list[Any]:
-    """Return one item for each run, from a list of them or one that they share."""
+    """Return one item for each run, given either a list of them or one item that all runs share."""
     if not isinstance(value, list | tuple) or all(np.isscalar(item) for item in value):
         return [value] * n_runs
     if len(value) != n_runs:
@@ -191,7 +192,7 @@ def build_design(
             strict=True,
         )
     )
-    carrier = carriers(run_events, weighted)  # a slope is in the unit of the response it changes
+    carrier = carriers(run_events, weighted)  # a slope has the unit duration of its condition
     units = unit_durations([*run_events, *weighted], [carrier.get(n, n) for n in conditions])
     scales = dict(zip(slopes, curve_scales(weighted, slopes).tolist(), strict=True))
     design = Design(runs, conditions, units, grid, settings.onset_grid == "nearest", scales)
@@ -200,7 +201,7 @@ def build_design(
 
 
 def repetition_time(times: Sequence[Array]) -> float:
-    """Return the usual time between scans; the longest, if runs differ."""
+    """Return the median time between scans. If runs differ, return the longest."""
     return round(max(float(np.median(np.diff(item))) for item in times), 6)
 
 
@@ -214,7 +215,7 @@ def check_method(method: str, weighted: Sequence[str]) -> None:
 
 
 def check_size(n_conditions: int, n_free: int, n_scans: int) -> None:
-    """Refuse a model that is past the stated limits."""
+    """Refuse a model that is larger than ``bids_hrf.limits`` allows."""
     unknowns = n_conditions * n_free
     for size, limit, what in (
         (n_conditions, limits.MAX_CONDITIONS, "conditions"),

@@ -1,4 +1,4 @@
-"""What a design can and cannot measure, before any data."""
+"""This module works out what a design can and cannot measure, before any data are seen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,18 +17,20 @@ from bids_hrf.settings import USUAL_PEAK, ModelSettings
 
 MAX_INFLATION = 100.0  # of a condition's variance by the others, before a warning
 TILED = 0.95
-WHOLE = 2.4  # times its time to peak, a response is over
-LATENCY_Z, LATENCY_SD = 4.0, 1.0  # of a response that is just found; of its peak before any data
+WHOLE = 2.4  # a response is over after this multiple of its time to peak
+LATENCY_Z = 4.0  # the z of a response that is just detectable
+LATENCY_SD = 1.0  # the prior sd of its peak time, in seconds
 LITTLE_LATENCY = 0.4
 
 
 @dataclass(frozen=True)
 class Efficiency:
-    """One value for each condition, for noise of unit variance; 0 where it cannot be estimated.
+    """This holds a design's efficiencies for each condition, under noise of unit variance.
 
     ``estimation`` is 1 over the summed variance of the unregularised curve's points (Dale 1999),
-    and ``detection`` 1 over the variance of the canonical HRF's amplitude. ``latency`` is the
-    share of the doubt about a just detectable response's peak time that the data remove.
+    and ``detection`` is 1 over the variance of the canonical HRF's amplitude. ``latency`` is the
+    share of the prior variance of the peak time that the data remove, for a response that is just
+    detectable. A value is 0 where the design cannot estimate the condition.
     """
 
     conditions: tuple[str, ...]
@@ -68,10 +70,10 @@ def efficiency_of(design: Design, noise: NoiseModel | None = None) -> Efficiency
 
 
 def latency_share(design: Design, noise: NoiseModel | None = None) -> Array:
-    """Return ``I / (I + 1 / LATENCY_SD²)`` for each condition; 0 where it has no test.
+    """Return ``I / (I + 1 / LATENCY_SD²)`` for each condition, or 0 if it cannot be tested.
 
     I is the information about a shift in time of a canonical response with z = ``LATENCY_Z``:
-    ``z² var(amplitude) / var(coefficient of the derivative)``, beside the other conditions.
+    ``z² var(amplitude) / var(coefficient of the derivative)``, given the other conditions.
     """
     pace = design.grid.peak / USUAL_PEAK
     lags = design.grid.lags[design.grid.free] / pace
@@ -86,8 +88,8 @@ def latency_share(design: Design, noise: NoiseModel | None = None) -> Array:
             for index, run in enumerate(design.runs)
         ]
     )
-    size, shift = _variances(both[:, ::2]), _variances(both)[1::2]
-    information = (LATENCY_Z * LATENCY_SD) ** 2 * np.nan_to_num(size, posinf=0) / shift
+    amplitude, shift = _variances(both[:, ::2]), _variances(both)[1::2]
+    information = (LATENCY_Z * LATENCY_SD) ** 2 * np.nan_to_num(amplitude, posinf=0) / shift
     return information / (1 + information)
 
 
@@ -164,7 +166,7 @@ def design_notes(design: Design) -> list[Note]:
 
 
 def window_notes(lags: Array, peak: float) -> list[Note]:
-    """Warn those who get delays of a window that cuts the usual response short."""
+    """Warn that delays are biased if the curves end before a typical response does."""
     text = (
         f"The curves end at {lags[-1]:g} s, before a response does. That inflates delays, and lets "
         f"heights move them. For delays, fit with an --hrf-length of at least {WHOLE * peak:g}."

@@ -1,4 +1,4 @@
-"""Bases for the slow drift of one run (Ciuciu's P, Marrelec's D)."""
+"""This module builds the basis for the slow drift of one run (Ciuciu's P, Marrelec's D)."""
 
 import math
 
@@ -45,7 +45,7 @@ def drift_basis(times: Array, settings: ModelSettings | None = None) -> Array:
 
 
 def _scaling_functions(position: Array, span: float, period: float) -> Array:
-    """Span the coarse wavelet scales: shifts of the scaling function by half the period."""
+    """Return a basis for the coarse wavelet scales: the scaling function at every half period."""
     import pywt
 
     values, _, support = pywt.Wavelet(WAVELET).wavefun(level=10)

@@ -1,4 +1,4 @@
-"""Events as arrays, and the regressors that they give on a grid of lags."""
+"""This module holds events as arrays, and turns them into regressors on a grid of lags."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,7 +17,7 @@ _CELLS_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True)
 class Events:
-    """One run's onsets and durations in seconds, and the name of each event's condition."""
+    """This holds one run's onsets and durations in seconds, and each event's condition."""
 
     onset: Array
     duration: Array
@@ -25,7 +25,7 @@ class Events:
 
     @classmethod
     def from_table(cls, table: Any) -> Self:
-        """Read a data frame or a dict with ``onset`` and, if any, ``duration``, ``trial_type``."""
+        """Read a data frame or a dict with ``onset`` and optional ``duration``, ``trial_type``."""
         if isinstance(table, cls):
             return table
         try:
@@ -64,7 +64,7 @@ def condition_name(value: Any) -> str:
 
 
 def sorted_conditions(names: Iterable[str]) -> tuple[str, ...]:
-    """Return the distinct names, with numbers in their order as numbers."""
+    """Return the distinct names in natural order, so that "2" comes before "10"."""
 
     def key(name: str) -> tuple[str, str]:
         return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
@@ -86,11 +86,12 @@ def unit_durations(runs: Sequence[Events], conditions: Sequence[str]) -> Array:
 def lag_weights(
     times: Array, events: Events, units: Array, grid: LagGrid, nearest: bool = False
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield scans, events and weights (pairs x free lags): what each point of a curve adds.
+    """Yield the nonzero parts of the design matrix as scans, events and weights.
 
-    Only the pairs of an event and a scan that it can reach are given, a bounded number at once.
-    ``units`` is each event's unit duration. The curve is linear between its points (or constant
-    around them, if ``nearest``), and durations are integrated exactly.
+    The weights (pairs x free lags) say how much each point of the curve adds to a scan. Only the
+    pairs of an event and a scan that it can reach are given, a bounded number at once. ``units`` is
+    each event's unit duration. The curve is linear between its points (or constant around them, if
+    ``nearest``), and durations are integrated exactly.
     """
     lags = grid.lags[grid.free]
     first = np.searchsorted(times, events.onset + lags[0] - grid.step)
@@ -106,7 +107,7 @@ def lag_weights(
 
 
 def _weights(distance: Array, duration: Array, unit: Array, nearest: bool) -> Array:
-    """Weigh each lag for pairs of an event and a scan; all times are in steps."""
+    """Return each lag's weight for pairs of an event and a scan. All times are in grid steps."""
     distance = np.round(distance, 9)  # an onset on the grid stays on it
     if nearest:
         weights = ((distance > -0.5) & (distance <= 0.5)).astype(float)

@@ -1,4 +1,4 @@
-"""The grid of lags on which a curve is estimated."""
+"""This module defines the grid of lags on which a curve is estimated."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from bids_hrf.settings import DEFAULT_STEP, USUAL_PEAK, ModelSettings
 
 @dataclass(frozen=True)
 class LagGrid:
-    """Lags ``first * step`` to ``last * step``, so that the onset is always on the grid.
+    """The lags run from ``first * step`` to ``last * step``, so the onset is always on the grid.
 
     >>> LagGrid(step=2.0, first=-1, last=3).lags
     array([-2.,  0.,  2.,  4.,  6.])
@@ -53,22 +53,22 @@ class LagGrid:
 
     @property
     def lags(self) -> Array:
-        """Every lag in seconds, both ends included."""
+        """These are all lags in seconds, both ends included."""
         return np.round(np.arange(self.first, self.last + 1) * self.step, 9)
 
     @property
     def usual_lags(self) -> Array:
-        """The lags, stretched so that the expected peak lies where the canonical HRF's does."""
+        """These are the lags, stretched so that the expected peak falls on the canonical HRF's."""
         return self.lags * (USUAL_PEAK / self.peak)
 
     @property
     def free(self) -> slice:
-        """Which lags are unknowns."""
+        """This slice selects the free lags, at which the curve is estimated and not fixed at 0."""
         return slice(None) if self.free_ends else slice(1, -1)
 
     @property
     def n_free(self) -> int:
-        """The number of unknowns in one curve (Marrelec's K - 1)."""
+        """This is the number of unknowns in one curve (Marrelec's K - 1)."""
         return self.last - self.first + (1 if self.free_ends else -1)
 
     def padded(self, unknowns: Array) -> Array:
@@ -78,9 +78,10 @@ class LagGrid:
         return curves
 
     def readout(self, unknowns: Array) -> Array:
-        """Turn (..., n_free) into the value at each lag, then the slope of each step.
+        """Turn (..., n_free) into readouts: the value at each lag, then the slope of each step.
 
-        Estimators report the variance of all of these: the slopes give the latency's error.
+        Estimators report the variance of every readout. That of the slopes gives the standard error
+        of the latency.
         """
         count = self.last - self.first + 1
         both = np.zeros_like(unknowns, shape=(*unknowns.shape[:-1], 2 * count - 1))

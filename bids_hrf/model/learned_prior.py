@@ -1,4 +1,4 @@
-"""A prior that was learned from data: a mixture of ``τ · (A ⊗ T)``, as it is stored and reused."""
+"""This module holds a learned prior, a mixture of ``τ · (A ⊗ T)``, so that it can be reused."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,10 +15,11 @@ from bids_hrf.model.priors import broad_covariance
 
 @dataclass(frozen=True)
 class Component:
-    """One kind of voxel: covariances over conditions and over free lags, and its prior share.
+    """A mixture component has covariances over conditions and free lags, and a prior share.
 
-    With ``over_slope_lags``, weighted curves have that covariance over lags, and are independent
-    of the others: a response need not change in its own shape, or change at all.
+    If ``over_slope_lags`` is given, the curves of modulators have that covariance over lags and are
+    independent of the other curves. A modulator's effect need not have the shape of the response,
+    and may be absent.
     """
 
     over_conditions: Array
@@ -34,7 +35,7 @@ class Component:
 
 @dataclass(frozen=True)
 class LearnedPrior:
-    """A mixture prior, the grid and conditions that it is for, and how many voxels taught it."""
+    """This is a mixture prior for a grid and conditions, learned from ``n_voxels`` voxels."""
 
     grid: LagGrid
     conditions: tuple[str, ...]
@@ -43,12 +44,12 @@ class LearnedPrior:
 
     @classmethod
     def broad(cls, design: Design) -> Self:
-        """Return the prior that has learned nothing."""
+        """Return the broad default prior, which uses no data."""
         component = Component.broad(design.grid, len(design.conditions))
         return cls(design.grid, design.conditions, (component,))
 
     def for_design(self, design: Design) -> Self:
-        """Match conditions by name; new ones are independent of the others."""
+        """Adapt the prior to a design, matching conditions by name; new ones are independent."""
         if design.grid != self.grid:
             raise InputError(
                 f"The prior was learned on {self.grid}, but the fit is on {design.grid}. Use the "
@@ -74,14 +75,14 @@ class LearnedPrior:
                     "OverConditions": item.over_conditions.tolist(),
                     "OverLags": item.over_lags.tolist(),
                 }
-                | ({} if (own := item.over_slope_lags) is None else {"OverSlopeLags": own.tolist()})
+                | ({} if (cov := item.over_slope_lags) is None else {"OverSlopeLags": cov.tolist()})
                 for item in self.components
             ],
         }
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Undo ``to_dict``."""
+        """Rebuild a prior from the output of ``to_dict``."""
         components = tuple(
             Component(
                 np.array(item["OverConditions"]),

@@ -1,4 +1,4 @@
-"""Events with weights: the curves that say how a response changes with a column of its events."""
+"""This module builds parametric modulators: events weighted by a column of the events table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from bids_hrf.notes import Note, name_some
 
 BETWEEN_RUNS = 0.25  # the share of a column's variance that centring in each run may discard
 NEARLY_COLLINEAR = 0.9  # the share of it that the other columns explain, from which we warn
-_ROUNDING = 1e-10  # of a column's size
-_COLLINEAR = 1e-8  # of its variance
-_BITS = 36  # of the largest weight
+_ROUNDING = 1e-10  # relative to the largest weight; smaller weights count as 0
+_COLLINEAR = 1e-8  # the unexplained share of a column's variance below which it is dropped
+_BITS = 36  # the precision that weights keep, relative to the largest
 
 
 @dataclass(frozen=True)
 class Weighted(Events):
-    """Events that each add ``weight`` times their ``condition``'s curve. They are not trials."""
+    """These events each add ``weight`` times their ``condition``'s curve. They are not trials."""
 
     weight: Array
 
@@ -32,36 +32,36 @@ class Weighted(Events):
         onset, duration, weight = (
             np.concatenate([np.empty(0), *(part[at] for part in rounded)]) for at in (1, 2, 3)
         )
-        sizes = [np.abs(part[3]) > _ROUNDING * np.abs(part[3]).max(initial=0) for part in parts]
+        nonzero = [np.abs(part[3]) > _ROUNDING * np.abs(part[3]).max(initial=0) for part in parts]
         every = cls(onset, duration, names, weight)
-        return every.take(np.concatenate([np.empty(0, bool), *sizes]))
+        return every.take(np.concatenate([np.empty(0, bool), *nonzero]))
 
 
 def _rounded(weights: Array) -> Array:
-    """Drop the last bits, which depend on how a column was centred: a model file, or a flag."""
+    """Round off the last bits, so that a model file and a flag give equal centred weights."""
     last = np.frexp(np.abs(weights).max(initial=0))[1] - _BITS
     return np.ldexp(np.ldexp(np.asarray(weights, float), -last).round(), last)
 
 
 def slope_name(condition: str, column: str) -> str:
-    """Return the name of the curve that a column gives a condition."""
+    """Return the name of the curve for a condition's modulation by a column."""
     return f"{condition}:{column}"
 
 
 def modulate(tables: Any, columns: Sequence[str]) -> tuple[list[Weighted], list[Note]]:
-    """Return each run's weighted events for the ``columns`` of its events table, if any.
+    """Return each run's weighted events for the ``columns`` of its events table, and notes.
 
-    The weights are the values less their mean in the condition; a missing value gets 0. A column
-    that a condition cannot use is named, and gives it no curve.
+    The weights are the values minus their mean in the condition; a missing value gets 0. If a
+    condition cannot use a column, it gets no curve for it, and a note says so.
     """
     if not columns:
         return [], []
     tables = tables if isinstance(tables, list | tuple) else [tables]
     columns = [columns] if isinstance(columns, str) else columns
     events = [Events.from_table(table) for table in tables]
-    run = np.repeat(np.arange(len(events)), [len(own.onset) for own in events])
+    run = np.repeat(np.arange(len(events)), [len(item.onset) for item in events])
     onset, duration, condition = (
-        np.concatenate([getattr(own, key) for own in events])
+        np.concatenate([getattr(item, key) for item in events])
         for key in ("onset", "duration", "condition")
     )
     values = {column: _values(tables, events, column) for column in columns}
@@ -69,8 +69,8 @@ def modulate(tables: Any, columns: Sequence[str]) -> tuple[list[Weighted], list[
     conditions = sorted_conditions(condition)
     for name in conditions:
         rows = condition == name
-        own = {slope_name(name, column): each[rows] for column, each in values.items()}
-        for slope, centred in _usable(own, run[rows], remarks).items():
+        candidates = {slope_name(name, column): cells[rows] for column, cells in values.items()}
+        for slope, centred in _usable(candidates, run[rows], remarks).items():
             weights[slope] = np.zeros(len(run))
             weights[slope][rows] = centred
     if taken := weights.keys() & set(conditions):
@@ -86,13 +86,13 @@ def modulate(tables: Any, columns: Sequence[str]) -> tuple[list[Weighted], list[
 
 
 def _values(tables: Sequence[Any], events: Sequence[Events], column: str) -> Array:
-    """Return a column over all runs; NaN in a run that lacks it."""
+    """Return a column's values over all runs, with NaN for a run that lacks the column."""
     parts = []
-    for table, own in zip(tables, events, strict=True):
+    for table, run in zip(tables, events, strict=True):
         cells = table.get(f"event_{column}", table.get(column, np.nan))
         try:
             cells = np.where(np.asarray(cells, str) == "n/a", np.nan, np.asarray(cells, object))
-            parts.append(np.broadcast_to(cells.astype(float), own.onset.shape))
+            parts.append(np.broadcast_to(cells.astype(float), run.onset.shape))
         except (TypeError, ValueError):
             parts.append(np.array([np.inf]))
         if np.isinf(parts[-1]).any():
@@ -112,8 +112,8 @@ def _usable(
         remarks.setdefault(text, []).append(name)
 
     for name, values in columns.items():
-        known = np.isfinite(values)
-        if not known.any() or np.ptp(values[known]) <= 1e-13 * np.abs(values[known]).max():
+        present = np.isfinite(values)
+        if not present.any() or np.ptp(values[present]) <= 1e-13 * np.abs(values[present]).max():
             remark(name, "has no curve: the column is constant or n/a in that condition.")
             continue
         centred, overall = _centred(values, run), _centred(values, 0 * run)
@@ -143,10 +143,10 @@ def _usable(
 
 
 def _centred(values: Array, groups: Array) -> Array:
-    known = np.isfinite(values)
-    filled = np.where(known, values - values[known][0], 0)
-    means = np.bincount(groups, filled) / np.maximum(np.bincount(groups, known), 1)
-    return known * (filled - means[groups])
+    present = np.isfinite(values)
+    filled = np.where(present, values - values[present][0], 0)
+    means = np.bincount(groups, filled) / np.maximum(np.bincount(groups, present), 1)
+    return present * (filled - means[groups])
 
 
 def _explained(values: Array, others: list[Array]) -> float:
@@ -157,24 +157,29 @@ def _explained(values: Array, others: list[Array]) -> float:
 
 
 def curve_scales(weighted: Sequence[Weighted], conditions: Sequence[str]) -> Array:
-    """Return the root mean square of each curve's weights; 1 for a curve without any."""
+    """Return the root mean square of each curve's weights, or 1 for a curve without any."""
     weight = np.concatenate([run.weight for run in weighted])
     condition = np.concatenate([run.condition for run in weighted])
-    each = (weight[condition == name] for name in conditions)
-    return np.array([np.sqrt(np.mean(own**2)) if own.size else 1.0 for own in each])
+    by_curve = (weight[condition == name] for name in conditions)
+    return np.array([np.sqrt(np.mean(values**2)) if values.size else 1.0 for values in by_curve])
 
 
 def carriers(events: Sequence[Events], weighted: Sequence[Weighted]) -> dict[str, str]:
     """Return for each weighted curve the smallest condition that has all its events, if any."""
 
     def times(runs: Sequence[Events]) -> dict[str, set[tuple]]:
-        found: dict[str, set[tuple]] = {}
+        by_name: dict[str, set[tuple]] = {}
         for index, run in enumerate(runs):
             for name, *when in zip(run.condition, run.onset, run.duration, strict=True):
-                found.setdefault(name, set()).add((index, *when))
-        return found
+                by_name.setdefault(name, set()).add((index, *when))
+        return by_name
 
     if not (curves := times(weighted)):
         return {}
     plain = sorted(times(events).items(), key=lambda item: -len(item[1]))
-    return {name: other for name, own in curves.items() for other, each in plain if own <= each}
+    return {
+        name: other
+        for name, timings in curves.items()
+        for other, trials in plain
+        if timings <= trials
+    }

@@ -1,4 +1,4 @@
-"""The lecture's "improved detection": an estimated curve as nilearn's ``hrf_model``."""
+"""This turns an estimated curve into nilearn's ``hrf_model`` (the lecture's improved detection)."""
 
 from collections.abc import Callable
 
@@ -26,7 +26,7 @@ def nilearn_hrf_model(lags: Array, curve: Array) -> Callable[..., Array]:
 
 
 class _Estimated:
-    """A class and not a closure, so that a model that holds it can be pickled and cached."""
+    """This is a class, not a closure, so that a model that holds it can be pickled and cached."""
 
     def __init__(self, lags: Array, curve: Array) -> None:
         self.lags, self.curve, self.__name__ = lags, curve, "estimated"

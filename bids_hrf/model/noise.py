@@ -1,4 +1,4 @@
-"""Noise in time: ARMA(1,1), which holds white noise, AR(1), and the sum of the two."""
+"""Temporal noise is modelled as ARMA(1,1), which includes white noise, AR(1) and their sum."""
 
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -14,7 +14,7 @@ _CHUNK = 24
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Noise of unit variance whose correlation at lag k is ``autocorrelation * decay**(k - 1)``."""
+    """This noise has unit variance and the lag-k correlation ``autocorrelation * decay**(k-1)``."""
 
     autocorrelation: float = 0.0
     decay: float = 0.0
@@ -46,7 +46,7 @@ class NoiseModel:
         return white
 
     def log_determinant(self, n_scans: int) -> float:
-        """Return that of the correlation matrix."""
+        """Return the log determinant of the correlation matrix."""
         return float(2 * np.log(_cholesky(self, n_scans)[0]).sum())
 
 
@@ -62,7 +62,7 @@ def _cholesky(model: NoiseModel, n_scans: int) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def _chunk_filters(model: NoiseModel, n_scans: int, kind: str) -> list[tuple[Array, Array]]:
-    """Return each chunk's weights for its inputs (and the one before) and for the last output."""
+    """Return each chunk's weights for its scans and the one before, and for the previous output."""
     diagonal, below = _cholesky(model, n_scans)
     filters = []
     for start in range(0, n_scans, _CHUNK):
@@ -71,13 +71,13 @@ def _chunk_filters(model: NoiseModel, n_scans: int, kind: str) -> list[tuple[Arr
         inverse = np.linalg.inv(np.diag(diagonal[rows]) + np.diag(below[rows][1:], -1))
         inputs = inverse @ (np.eye(size, size + 1, 1) - model.decay * np.eye(size, size + 1))
         both = inputs[:, 0 if start else 1 :].T, -below[start] * inverse[:, 0]
-        inputs, carry = (np.where(np.abs(own) < 1e-20, 0, own).astype(kind, "C") for own in both)
+        inputs, carry = (np.where(np.abs(taps) < 1e-20, 0, taps).astype(kind, "C") for taps in both)
         filters.append((inputs, carry))
     return filters
 
 
 def power_spectra(autocorrelation: Array, decay: Array, frequencies: Array) -> Array:
-    """Return the spectra (models x frequencies) at angular frequencies in radians a scan."""
+    """Return the spectra (models x frequencies) at angular frequencies in radians per scan."""
     first, decay, cosine = autocorrelation[:, None], decay[:, None], np.cos(frequencies)
     return 1 + 2 * first * (cosine - decay) / (1 - 2 * decay * cosine + decay**2)
 
@@ -91,11 +91,11 @@ def cosine_transform(series: Array) -> Array:
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """The noise of every voxel: a few models, the one that each voxel has, and each run's sd.
+    """This is the fitted noise: a few ``models``, each voxel's label, and each run's relative sd.
 
-    ``test_scales`` are the runs' measured sd where the estimator is told to take them as equal;
-    the tests use them. ``excess`` gives for a run the sd at each frequency that its voxels share
-    beyond their models, such as a peak from breathing.
+    If the estimator is told to weight the runs equally, ``test_scales`` holds their measured sd,
+    which the tests use. ``excess`` maps a run to the factor on the sd at each frequency that its
+    voxels share beyond their models, such as a peak from breathing.
     """
 
     models: tuple[NoiseModel, ...]
@@ -110,7 +110,7 @@ class NoiseFit:
         return cls((model,), np.zeros(n_voxels, int), np.ones(n_runs))
 
     def whiten(self, label: int, run: int, series: Array) -> Array:
-        """Turn one run's (series x scans) into values whose noise is white."""
+        """Whiten one run's (series x scans). A run with ``excess`` comes back as its DCT."""
         white = self.models[label].whiten(series)
         if run in self.excess:
             white = cosine_transform(white)

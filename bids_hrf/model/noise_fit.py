@@ -1,4 +1,4 @@
-"""Estimate each voxel's noise model, without the bias that fitting the design causes.
+"""This module estimates each voxel's noise model, without the bias that fitting a design causes.
 
 Residuals are reduced to their power in a few frequency bands. The power that each candidate
 model leaves in each band *after* the fit is known, so the likelihood of those powers is free of
@@ -32,12 +32,12 @@ _DECAYS = (0, 0.3, 0.5, 0.62, 0.72, 0.8, 0.85, 0.9, 0.95)
 
 
 def affordable_basis_size(design: Design) -> int:
-    """Return how many of the broad prior's modes each condition can have without a penalty.
+    """Return how many of the broad prior's basis functions each condition can fit unpenalised.
 
-    They take a third of the degrees of freedom, or up to half where that gives three modes.
+    They may take a third of the degrees of freedom, or up to half if that is needed to reach three.
     """
-    each = design.dof // len(design.conditions)
-    return min(10, design.grid.n_free, max(each // 3, min(each // 2, 3), 1))
+    per_condition = design.dof // len(design.conditions)
+    return min(10, design.grid.n_free, max(per_condition // 3, min(per_condition // 2, 3), 1))
 
 
 def estimate_noise(
@@ -81,13 +81,13 @@ def estimate_noise(
 def _shared_excess(
     noise: NoiseFit, sample: Array, powers: Array, bands: "_Bands"
 ) -> dict[int, Array]:
-    """Return the sd at each frequency beyond the voxels' models, for runs where it is clear."""
+    """Return the sd at each frequency over that of the voxels' models, where it clearly differs."""
     usable = powers.sum(axis=2).all(axis=1)
     powers, labels = powers[usable], noise.labels[sample[usable]]
     if len(powers) < MIN_FOR_EXCESS:
         return {}
     first, decay = np.array([(m.autocorrelation, m.decay) for m in noise.models]).T
-    share, found = np.bincount(labels, minlength=len(first)) / len(labels), {}
+    share, excess = np.bincount(labels, minlength=len(first)) / len(labels), {}
     for run, (leak, member) in enumerate(zip(bands.leakage, bands.members, strict=True)):
         spectra = power_spectra(first, decay, np.pi * np.arange(len(leak)) / len(leak))
         dof, ratio = leak.sum(axis=0), np.ones(N_BANDS)
@@ -98,10 +98,10 @@ def _shared_excess(
                 break
             ratio *= relative.clip(0.1, 10) ** (dof / (dof + 1))
         else:
-            found[run] = np.sqrt(
+            excess[run] = np.sqrt(
                 member @ ratio / np.average(member @ ratio, weights=share @ spectra)
             )
-    return found
+    return excess
 
 
 def _most_classes(design: Design) -> int:
@@ -111,9 +111,9 @@ def _most_classes(design: Design) -> int:
 
 def _task_basis(design: Design, delays: Array) -> list[Array]:
     """Return each run's rows of an orthonormal basis for any plausible response."""
-    modes = broad_basis(design.grid)[0][:, : affordable_basis_size(design)]
+    functions = broad_basis(design.grid)[0][:, : affordable_basis_size(design)]
     parts = [
-        run.cleaned(design.regressors(modes, index, delays[index]).reshape(len(run.times), -1))
+        run.cleaned(design.regressors(functions, index, delays[index]).reshape(len(run.times), -1))
         for index, run in enumerate(design.runs)
     ]
     vectors, values, _ = np.linalg.svd(np.vstack(parts), full_matrices=False)
@@ -123,7 +123,7 @@ def _task_basis(design: Design, delays: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class _Bands:
-    """For each run: which band each frequency is in, and the noise that the fit leaves there.
+    """This gives each run's frequency bands, and the noise that the fit leaves in each of them.
 
     ``leakage[r]`` is (frequencies x bands): the share of the noise at each frequency that ends
     in each band of the residual. Its sum over frequencies is the band's degrees of freedom.
@@ -134,9 +134,9 @@ class _Bands:
 
     @classmethod
     def of(cls, design: Design, task: list[Array]) -> "_Bands":
-        """With R (frequencies x terms) the DCT of all that is fitted, the leak is ``(I - R Rᵗ)²``.
+        """Build the bands. The leakage is ``(I - R Rᵗ)²``, with R the DCT of all fitted terms.
 
-        That square is taken element by element, and summed over each band's columns.
+        R is (frequencies x terms). The square is elementwise, and summed over each band's columns.
         """
         members, leakage = [], []
         for run, rows in zip(design.runs, task, strict=True):
@@ -145,8 +145,8 @@ class _Bands:
             member = np.eye(N_BANDS)[(position * N_BANDS).astype(int)]
             removed = cosine_transform(np.column_stack([run.nuisance, rows]).T).T
             elsewhere = np.eye(rows.shape[1]) - rows.T @ rows  # the other runs' part of the fit
-            own = removed[:, run.nuisance.shape[1] :]
-            leak = member * (1 - 2 * row_power(removed) + ((own @ elsewhere) * own).sum(1))[:, None]
+            dct = removed[:, run.nuisance.shape[1] :]  # of the task regressors alone
+            leak = member * (1 - 2 * row_power(removed) + ((dct @ elsewhere) * dct).sum(1))[:, None]
             for band in range(N_BANDS):
                 inside = removed[member[:, band] > 0]
                 leak[:, band] += ((removed @ (inside.T @ inside)) * removed).sum(axis=1)
@@ -156,7 +156,7 @@ class _Bands:
 
     @property
     def dof(self) -> Array:
-        """Degrees of freedom (runs x bands)."""
+        """These are the degrees of freedom (runs x bands)."""
         return np.array([leak.sum(axis=0) for leak in self.leakage])
 
 
@@ -172,9 +172,9 @@ def _band_powers(
     powers = np.zeros((len(voxels), len(design.runs), N_BANDS))
     size = max(64, min(_BLOCK, 2**21 // design.n_scans))
 
-    def fill(places: Array) -> None:
-        task = [basis.astype(series.dtype) for basis in tasks[series.slices[voxels[places[0]]]]]
-        rows = [series.rows(run, voxels[places], series.dtype) for run in range(len(task))]
+    def fill(indices: Array) -> None:
+        task = [basis.astype(series.dtype) for basis in tasks[series.slices[voxels[indices[0]]]]]
+        rows = [series.rows(run, voxels[indices], series.dtype) for run in range(len(task))]
         effects = sum(part @ basis for part, basis in zip(rows, task, strict=True))
         for index, (part, run) in enumerate(zip(rows, design.runs, strict=True)):
             nuisance: Array = run.nuisance.astype(series.dtype)
@@ -184,7 +184,7 @@ def _band_powers(
             spectrum /= scale  # or the squares could leave the range of single precision
             spectrum *= spectrum
             members: Array = bands.members[index].astype(series.dtype)
-            powers[places, index] = spectrum @ members * np.square(scale, dtype=float)
+            powers[indices, index] = spectrum @ members * np.square(scale, dtype=float)
 
     groups = (np.flatnonzero(series.slices[voxels] == k) for k in np.unique(series.slices[voxels]))
     blocks = [
@@ -216,7 +216,7 @@ def _with_run_scales(
 
 
 class _Candidates:
-    """A grid of noise models, and the band powers that each would leave."""
+    """This is a grid of noise models, with the residual band powers that each would leave."""
 
     def __init__(self, bands: _Bands, family: str, step: float) -> None:
         first = np.round(np.arange(-0.5, 0.951, step), 2)
@@ -243,7 +243,7 @@ class _Candidates:
         return NoiseModel(float(self.first[index]), float(self.decay[index]))
 
     def log_likelihood(self, powers: Array, kept: Array | slice = slice(None)) -> Array:
-        """Return (voxels x models), with each run's variance at its best value."""
+        """Return the log likelihood (voxels x models), maximised over each run's variance."""
         spectra = self.spectra[kept]
         total = -0.5 * (np.log(spectra) * self.dof).sum(axis=(1, 2))
         for run, dof in enumerate(self.dof.sum(axis=1)):

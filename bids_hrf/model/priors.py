@@ -1,4 +1,4 @@
-"""Priors over the lags of one curve. None of them depends on data."""
+"""This module defines priors over the lags of one curve. None of them depends on data."""
 
 import math
 from functools import lru_cache
@@ -10,11 +10,11 @@ from bids_hrf.model.lags import LagGrid
 
 SMOOTH_SHARE = 0.05  # of the broad prior's variance, for shapes outside its family
 POSSIBLE_PEAKS = np.geomspace(1.1, 13, 42)
-UNIMODAL = 9  # the first of the tested shapes, whose sign is that of a response
+UNIMODAL = 9  # this many tested shapes, the first, have one peak and so give a response's sign
 
 
 def _gamma(times: Array, peak: Array | float, shape: Array | float) -> Array:
-    """A gamma density with its mode at ``peak``, scaled to a height of 1."""
+    """Return a gamma density with its mode at ``peak``, scaled to a height of 1."""
     scaled = np.maximum(times, 1e-12) / peak
     return np.exp((shape - 1) * (np.log(scaled) - scaled + 1))
 
@@ -76,13 +76,13 @@ def broad_covariance(grid: LagGrid) -> Array:
 
 @lru_cache(maxsize=8)
 def possible_shapes(grid: LagGrid) -> Array:
-    """Return every shape that a brain is allowed to teach (shapes x free lags)."""
+    """Return all double gammas that count as a possible HRF in learning (shapes x free lags)."""
     return double_gammas(grid.usual_lags[grid.free], POSSIBLE_PEAKS)
 
 
 @lru_cache(maxsize=8)
 def possible_covariance(grid: LagGrid) -> Array:
-    """Return the covariance of those shapes, of trace 1."""
+    """Return the covariance of ``possible_shapes`` plus a little smoothness, with a trace of 1."""
     return _with_smoothness(grid, possible_shapes(grid))
 
 
@@ -94,16 +94,16 @@ def usual_shape(grid: LagGrid) -> Array:
 
 @lru_cache(maxsize=8)
 def broad_basis(grid: LagGrid) -> tuple[Array, Array]:
-    """Return the broad prior's orthonormal shapes (free lags x modes) and their variances.
+    """Return the broad prior's orthonormal basis (free lags x basis functions) and its variances.
 
-    The largest comes first. Each is signed so that its earliest large value is positive, which
-    makes coefficients comparable between machines.
+    The largest variance comes first. Each function is signed so that its earliest large value is
+    positive, which makes coefficients comparable between machines.
     """
     root = square_root(broad_covariance(grid))
     variances = (root**2).sum(axis=0)
-    modes = root[:, variances > 0] / np.sqrt(variances[variances > 0])
-    early = (np.abs(modes) > 0.3 * np.abs(modes).max(axis=0)).argmax(axis=0)
-    return modes * np.sign(modes[early, np.arange(len(early))]), variances[variances > 0]
+    basis = root[:, variances > 0] / np.sqrt(variances[variances > 0])
+    early = (np.abs(basis) > 0.3 * np.abs(basis).max(axis=0)).argmax(axis=0)
+    return basis * np.sign(basis[early, np.arange(len(early))]), variances[variances > 0]
 
 
 def tested_shapes(lags: Array) -> tuple[Array, Array]:
@@ -130,9 +130,10 @@ def tested_shapes(lags: Array) -> tuple[Array, Array]:
 
 
 def peaking_at(lags: Array, peaks: Array, sharpness: Array) -> Array:
-    """Return double gammas of height 1 (shapes x lags); at 5 s and a sharpness of 1, the canonical.
+    """Return double gammas of height 1 (shapes x lags) that peak at the given times.
 
-    Their width grows as the root of the peak's time: half-way between a shift and a stretch.
+    A peak of 5 s with a sharpness of 1 gives the canonical HRF. The width grows as the square root
+    of the peak time, which is half-way between a shift and a stretch.
     """
     peaks, orders = peaks[:, None], (peaks * sharpness)[:, None] + 1
     return _gamma(lags, peaks, orders) - 0.097 * _gamma(lags, peaks + 10, peaks + 11)

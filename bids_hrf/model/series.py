@@ -1,4 +1,4 @@
-"""The data of one fit: time series for each run, and when each voxel was sampled."""
+"""This module holds the data of one fit: each run's time series, and each voxel's slice time."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,7 @@ _MAPPED_BYTES = 2**25
 
 @dataclass(frozen=True)
 class Series:
-    """Runs of (scans x voxels), which may be memory maps.
+    """This holds the time series of each run (scans x voxels), which may be memory maps.
 
     Voxel ``v`` of run ``r`` was sampled ``delays[slices[v], r]`` seconds after the scan times.
     ``coordinates`` (voxels x 3) are the voxels' indices in their image, if they have any.
@@ -31,7 +31,7 @@ class Series:
 
     @classmethod
     def from_arrays(cls, data: Any, slice_times: Any = None, coordinates: Any = None) -> Self:
-        """Take one run or a list of runs, and for each the delay of each voxel in seconds."""
+        """Wrap one run or a list of runs, with each run's slice time of each voxel in seconds."""
         many = isinstance(data, list | tuple) and len(data) > 0 and not np.isscalar(data[0])
         runs = [np.asanyarray(run) for run in (data if many else [data])]
         runs = [run[:, None] if run.ndim == 1 else run for run in runs]
@@ -57,16 +57,16 @@ class Series:
 
     @property
     def n_voxels(self) -> int:
-        """The number of voxels."""
+        """This is the number of voxels."""
         return len(self.slices)
 
     @property
     def dtype(self) -> type:
-        """The precision of results: single if that of all the data is."""
+        """Results are in single precision if all the data are, and in double otherwise."""
         return np.float32 if all(run.dtype == np.float32 for run in self.runs) else np.float64
 
     def check(self, design: Design) -> None:
-        """Refuse a design for other scans."""
+        """Refuse a design whose numbers of scans differ from those of the data."""
         have, want = [len(run) for run in self.runs], [len(run.times) for run in design.runs]
         if have != want:
             raise InputError(
@@ -88,7 +88,7 @@ class Series:
         return rows
 
     def rows(self, run: int, voxels: Array, dtype: type = float) -> Array:
-        """Return (voxels x scans), less each voxel's first value.
+        """Return one run's series (voxels x scans), minus each voxel's first value.
 
         The mean is always a nuisance term, so the shift changes no result. It keeps precision,
         and makes a constant series exactly zero. A series that is not finite becomes zero too.
@@ -101,9 +101,10 @@ class Series:
         return rows
 
     def sample(self, most: int, among: Array | None = None) -> Array:
-        """Return at most ``most`` voxels, the same ones whatever their order and scale.
+        """Return at most ``most`` voxels, chosen independently of the voxels' order and scale.
 
-        They are spread evenly over the ranks of a ratio of a few of each voxel's values.
+        The voxels are ranked by a ratio of a few of their values, and sampled evenly over the
+        ranks.
         """
         voxels = np.arange(self.n_voxels) if among is None else among
         if len(voxels) <= most:

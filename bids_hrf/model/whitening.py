@@ -1,4 +1,4 @@
-"""Whiten one run and remove its drift and confounds: the J of ``XᵗJX``."""
+"""This module whitens one run and removes its drift and confounds, which is the J of ``XᵗJX``."""
 
 from collections.abc import Callable
 
@@ -8,10 +8,10 @@ from bids_hrf.arrays import Array
 
 
 class Cleaner:
-    """``J W``: W whitens, and ``J = I - Q Qᵗ`` projects out the whitened nuisance ``W P = Q R``.
+    """This applies ``J W``, which whitens a run and then projects out its nuisance terms P.
 
-    ``whiten`` takes (series x scans), as ``NoiseModel.whiten`` does. Everything else here is
-    (scans x columns).
+    W whitens, and ``J = I - Q Qᵗ`` for the QR decomposition ``W P = Q R``. ``whiten`` takes (series
+    x scans), as ``NoiseModel.whiten`` does. Everything else here is (scans x columns).
     """
 
     def __init__(self, whiten: Callable[[Array], Array], nuisance: Array) -> None:
@@ -27,10 +27,10 @@ class Cleaner:
         return whitened - self.basis @ (self.basis.T @ whitened)
 
     def __call__(self, columns: Array) -> Array:
-        """Apply both."""
+        """Apply W, then J."""
         return self.projected(self.whitened(columns))
 
     @property
     def log_determinant(self) -> float:
-        """``log |det R|``, the nuisance's term in a restricted likelihood."""
+        """This is ``log |det R|``, the nuisance terms' part of a restricted (REML) likelihood."""
         return float(np.linalg.slogdet(self._root)[1])

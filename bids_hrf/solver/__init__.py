@@ -1,1 +1,1 @@
-"""What all estimators and tests share: the walk over voxels, and its decompositions."""
+"""This package has what estimators and tests share: the loop over voxels and its decompositions."""

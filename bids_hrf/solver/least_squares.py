@@ -1,4 +1,4 @@
-"""Least squares on the shared solver: ``h = (XᵗJX)⁺ XᵗJy``, on any set of shapes."""
+"""This module solves least squares, ``h = (XᵗJX)⁺ XᵗJy``, on any set of basis functions."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bids_hrf.solver.system import Block, System
 
 
 class LeastSquares:
-    """The least-squares fit of one system; of least norm, where several fit equally well."""
+    """This is one system's least-squares fit. A singular system gets the minimum-norm solution."""
 
     def __init__(self, system: System, shapes: np.ndarray | None = None) -> None:
         grid = system.design.grid
@@ -27,7 +27,7 @@ class LeastSquares:
         scores = self.spectrum.scores(block.coords)
         noise = penalised_residual(block.total, scores**2 @ self.gains) / max(self.dof, 1)
         variance = np.outer(noise, self.gains @ self.spectrum.variance_terms[:-1])
-        return Posterior((scores * self.gains) @ self.spectrum.modes, variance, noise)
+        return Posterior((scores * self.gains) @ self.spectrum.basis, variance, noise)
 
 
 def identified(system: System) -> LeastSquares:

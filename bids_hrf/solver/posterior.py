@@ -1,4 +1,4 @@
-"""What every estimator gives back."""
+"""This module defines what every estimator returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,11 +11,11 @@ from bids_hrf.solver.system import Block, System
 
 @dataclass(frozen=True)
 class Posterior:
-    """One block's estimate; the first axis is the voxel.
+    """This is the estimate for one block of voxels. The first axis is always the voxel.
 
     ``mean`` has a column for each unknown. ``variance`` has one for each condition and each
-    of ``LagGrid.readout``'s values. ``maps`` hold one value a voxel, and ``stats`` one for each
-    voxel and condition; their keys become the ``desc-`` and ``stat-`` of files.
+    of ``LagGrid.readout``'s values. ``maps`` hold one value for each voxel, and ``stats`` one for
+    each voxel and condition; their keys become the ``desc-`` and ``stat-`` of files.
     """
 
     mean: Array
@@ -30,7 +30,7 @@ Solver = Callable[[Block], Posterior]
 
 @dataclass(frozen=True)
 class Estimator:
-    """A method that is ready to run: ``prepare`` turns a system into the solver of its blocks."""
+    """This is a method that is ready to run: ``prepare`` turns a system into its blocks' solver."""
 
     prepare: Callable[[System], Solver]
     notes: tuple[Note, ...] = ()

@@ -1,4 +1,4 @@
-"""Walk over the voxels in blocks, with drift, confounds and autocorrelation taken out.
+"""This module loops over blocks of voxels, with drift, confounds and autocorrelation removed.
 
 Voxels with the same noise model and slice time share a ``System``. An analysis is a function
 that takes a system, does the work that needs no data, and returns a function of a ``Block``.
@@ -19,15 +19,18 @@ from bids_hrf.model.series import Series
 from bids_hrf.solver.system import Block, System
 from bids_hrf.threads import map_threads
 
-BLOCK_VOXELS = 4_000  # no power of two, whose rows would compete for the same cache lines
+BLOCK_VOXELS = 4_000  # not a power of two, whose rows would compete for the same cache lines
 BLOCK_VALUES = 2**21  # scans or unknowns x voxels in one block
 
 BlockValues = dict[str, Array]
 Analysis = Callable[[System], Callable[[Block], BlockValues]]
 
 
-class _Kept:
-    """The reduced blocks of an earlier pass. A voxel's row has the room of its curves."""
+class _BlockCache:
+    """This caches the reduced blocks of a pass over the data.
+
+    A voxel's row is as wide as its curves, so that the results can later reuse the memory.
+    """
 
     def __init__(self, series: Series, design: Design) -> None:
         width = len(design.conditions) * len(design.grid.lags)
@@ -48,41 +51,41 @@ class _Kept:
 
 
 class _Gathered:
-    """Every block's values (block x ...), put in their places in (voxels x ...) from any thread.
+    """This collects every block's values (block x ...) into (voxels x ...), from any thread.
 
-    ``spare`` rows are overwritten by the first values of their size. That is safe for what is
-    kept, since a block's rows are read before its values exist.
+    The first result of the same size as ``spare`` overwrites it. That is safe for cached rows,
+    because a block's rows are read before its values exist.
     """
 
     def __init__(self, series: Series, spare: Array | None) -> None:
         self.values: BlockValues = {}
         self._series, self._spare, self._lock = series, spare, Lock()
 
-    def _room(self, shape: tuple[int, ...]) -> Array:
+    def _allocate(self, shape: tuple[int, ...]) -> Array:
         if (spare := self._spare) is None or spare.size != np.prod(shape):
             return np.empty(shape, self._series.dtype)
         self._spare = None
         return spare.reshape(shape)
 
-    def add(self, block: Block, found: BlockValues) -> None:
+    def add(self, block: Block, results: BlockValues) -> None:
         unusable = block.voxels[~block.usable]
-        for name, values in found.items():
+        for name, values in results.items():
             with self._lock:
                 if name not in self.values:
-                    self.values[name] = self._room((self._series.n_voxels, *values.shape[1:]))
+                    self.values[name] = self._allocate((self._series.n_voxels, *values.shape[1:]))
             self.values[name][block.voxels] = values
             self.values[name][unusable] = np.nan
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Data, design and noise: all that an estimator or a test works on."""
+    """This holds all that an estimator or a test works on: the data, the design and the noise."""
 
     series: Series
     design: Design
     noise: NoiseFit
     threads: int = 1
-    _kept: list[_Kept] = field(default_factory=list, init=False, repr=False)
+    _kept: list[_BlockCache] = field(default_factory=list, init=False, repr=False)
 
     def take(self, voxels: Array) -> Self:
         """Return the problem of the chosen voxels."""
@@ -90,7 +93,7 @@ class Problem:
         return replace(self, series=self.series.take(voxels), noise=noise)
 
     def coarse(self, slice_bins: int = 4) -> Self:
-        """Use the commonest noise model and few slice times: learning a prior needs no more."""
+        """Return a cheaper problem for learning: the commonest noise model and few slice times."""
         series, noise = self.series, self.noise
         slices, times = series.slices, series.delays.mean(axis=1)
         if len(np.unique(slices)) > slice_bins:
@@ -102,7 +105,7 @@ class Problem:
         return replace(self, series=replace(series, slices=slices), noise=common)
 
     def reduced(self) -> list[tuple[System, Block]]:
-        """Return every group as one block, for iterating on a few voxels."""
+        """Return each system with all its voxels as one block, for iterating on a few voxels."""
         systems = [(self.system(voxels[0]), voxels) for voxels in self.groups()]
         return [(system, system.block(self.series, voxels)) for system, voxels in systems]
 
@@ -132,12 +135,12 @@ class Problem:
 
         With ``keep``, the next pass need not read the data again.
         """
-        known = self._kept.pop() if self._kept else None
-        kept = (known or _Kept(self.series, self.design)) if keep else None
-        gathered = _Gathered(self.series, known.rows if known and not keep else None)
+        cached = self._kept.pop() if self._kept else None
+        kept = (cached or _BlockCache(self.series, self.design)) if keep else None
+        gathered = _Gathered(self.series, cached.rows if cached and not keep else None)
 
         def reduced(system: System, voxels: Array) -> Block:
-            if known and (block := known.block(system, self.series, voxels)):
+            if cached and (block := cached.block(system, self.series, voxels)):
                 return block
             block = system.block(self.series, voxels)
             if kept:
@@ -158,7 +161,7 @@ class Problem:
         return gathered.values
 
     def _tasks(self) -> Iterator[list[list[Array]]]:
-        """Share out the blocks. A task is a list of groups of one slice time, each in blocks.
+        """Divide the blocks into tasks. A task lists groups of one slice time, each in blocks.
 
         Tasks get smaller towards the end, so that the threads finish together. The blocks do not
         depend on the number of threads, so neither do the results.

@@ -1,10 +1,10 @@
-"""Marrelec's model, which ``eps-map`` and the deviance share: equations 7 to 9.
+"""This is Marrelec's model (equations 7 to 9), which ``eps-map`` and the deviance share.
 
 With λ the spectrum under the smoothness prior, z a voxel's scores and ``w = ε²``::
 
     S(w)   = yᵗJy - Σ z² / (λ + w)                          the penalised residual
     p(ε|y) ∝ w^-½ · Π (1 + λ / w)^-½ · S(w)^(-dof / 2)       eq. 7
-    h      = modes · z / (λ + w),  s² = S(w) / dof          eq. 8 and 9
+    h      = basis · z / (λ + w),  s² = S(w) / dof          eq. 8 and 9
 """
 
 from collections.abc import Callable
@@ -21,7 +21,11 @@ from bids_hrf.solver.system import Block, System
 
 @dataclass(frozen=True)
 class SmoothFit:
-    """Each voxel's ε², its curves on the spectrum's modes (eq. 9), their part of yᵗJy, and s²."""
+    """This is each voxel's fit under the smoothness prior.
+
+    ``weight`` is ε², ``shrunk`` the coefficients on the spectrum's basis (eq. 9), ``explained``
+    their part of yᵗJy, and ``scale`` s².
+    """
 
     weight: Array
     shrunk: Array
@@ -30,7 +34,7 @@ class SmoothFit:
 
 
 class EpsMap:
-    """Equations 7 to 9 for one system."""
+    """This solves equations 7 to 9 for one system."""
 
     def __init__(self, system: System) -> None:
         grid = system.design.grid
@@ -39,7 +43,7 @@ class EpsMap:
         self._search = weight_search(self.spectrum, self.dof, self._log_prior, self.dof)
 
     def _log_prior(self, weights: Array) -> Array:
-        """The factors of eq. 7 that do not depend on the data."""
+        """Return the log of the factors of eq. 7 that do not depend on the data."""
         return -0.5 * (self.spectrum.log_determinant(weights) + np.log(weights))
 
     def log_density(self, block: Block, epsilon: Array) -> Array:
@@ -52,7 +56,7 @@ class EpsMap:
         return self._log_prior(epsilon**2) - 0.5 * self.dof * np.log(residual)
 
     def fit(self, block: Block) -> SmoothFit:
-        """Find each voxel's ε, and solve at it."""
+        """Find each voxel's most probable ε, and fit its curves at that value."""
         scores = self.spectrum.scores(block.coords)
         weight = self._search(scores**2, block.total)
         shrunk = scores * self.spectrum.gains(block.like(weight))

@@ -1,7 +1,7 @@
-"""The shared solver: XᵗJX diagonalised against a prior, once for each system.
+"""The shared solver diagonalises XᵗJX against a prior, once for each system.
 
 With ``h ~ N(0, σ² C / w)``, eigenvalues λ and a voxel's scores z, the posterior mean is
-``modes @ (z / (λ + w))``, and the marginal likelihood at any weight ``w`` (Marrelec's ε²) is a
+``basis @ (z / (λ + w))``, and the marginal likelihood at any weight ``w`` (Marrelec's ε²) is a
 sum over λ. Whole blocks of voxels then need only matrix products.
 """
 
@@ -21,11 +21,12 @@ _QUARTIC = np.linalg.inv(np.vander(np.arange(-2, 3), 5, True))
 
 
 class Spectrum:
-    """The decomposition for ``C = (A Aᵗ) ⊗ (T Tᵗ)``: ``T`` over lags, ``A`` over conditions.
+    """This diagonalises a design against the prior covariance ``C = (A Aᵗ) ⊗ (T Tᵗ)``.
 
-    With ``S = root (A ⊗ T)``, ``SᵗS = vectors · diag(values) · vectorsᵗ``. ``vectors`` is
-    (conditions * modes x eigenvalues), and ``projection = S vectors`` (coordinates x eigenvalues).
-    ``lag_root`` is (free lags x modes), or one such for each condition.
+    ``A`` is ``condition_root``. ``T`` is ``lag_root``, which is (free lags x K) for K basis
+    functions, or one such matrix for each condition. With ``S = root (A ⊗ T)``,
+    ``SᵗS = vectors · diag(values) · vectorsᵗ``. ``vectors`` is (conditions * K x eigenvalues), and
+    ``projection = S vectors`` is (coordinates x eigenvalues).
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class Spectrum:
         self.condition_root = (
             np.eye(self.n_conditions) if condition_root is None else condition_root
         )
-        scaled = self._mixed(self._each(root, lag_root), self.condition_root.T)
+        scaled = self._mixed(self._per_condition(root, lag_root), self.condition_root.T)
         if scaled.shape[1] <= scaled.shape[0]:
             values, vectors = np.linalg.eigh(scaled.T @ scaled)
             seen = values > _NEGLIGIBLE * values[-1]
@@ -52,7 +53,7 @@ class Spectrum:
         self.largest = float(self.values.max(initial=0)) or 1.0
         self.complete = len(self.values) == scaled.shape[1]
 
-    def _each(self, rows: Array, lag_root: Array) -> Array:
+    def _per_condition(self, rows: Array, lag_root: Array) -> Array:
         """Multiply each condition's part of the rows by its root over lags."""
         inner, outer = lag_root.shape[-2:]
         if lag_root.ndim == 2:
@@ -64,7 +65,7 @@ class Spectrum:
         return product.reshape(len(rows), outer * self.n_conditions)
 
     def _mixed(self, rows: Array, matrix: Array) -> Array:
-        """Mix the conditions' parts of the rows."""
+        """Combine the conditions' parts of the rows by ``matrix`` (conditions x conditions)."""
         if self._independent:
             return rows
         shape = (len(rows), self.n_conditions, rows.shape[1] // self.n_conditions)
@@ -72,29 +73,32 @@ class Spectrum:
 
     @cached_property
     def amounts(self) -> Array:
-        """How much of each column of ``lag_root`` a score adds (scores x conditions * modes)."""
+        """These are each score's weights on ``lag_root``'s columns (scores x conditions * K)."""
         return self._mixed(self.vectors.T, self.condition_root)
 
     @cached_property
-    def modes(self) -> Array:
-        """The curves that the scores weigh (scores x unknowns)."""
-        return self._each(self.amounts, self.lag_root.mT)
+    def basis(self) -> Array:
+        """These are the basis curves, which the shrunken scores weight (scores x unknowns)."""
+        return self._per_condition(self.amounts, self.lag_root.mT)
 
     @cached_property
     def readout(self) -> Array:
-        """Each mode's values and slopes (scores x conditions * readouts)."""
-        by_condition = self.modes.reshape(len(self.values), self.n_conditions, self.grid.n_free)
+        """These are each basis curve's values and slopes (scores x conditions * readouts)."""
+        by_condition = self.basis.reshape(len(self.values), self.n_conditions, self.grid.n_free)
         return self.grid.readout(by_condition).reshape(len(self.values), len(self.prior_variance))
 
     @cached_property
     def prior_variance(self) -> Array:
-        """The variance of each readout under C."""
+        """This is the variance of each readout under C."""
         over_lags = row_power(self.grid.readout(self.lag_root.mT).mT)
         return (row_power(self.condition_root)[:, None] * over_lags).ravel()
 
     @cached_property
     def variance_terms(self) -> Array:
-        """Rows that ``1 / (λ + w)`` weighs; the last, for ``1 / w``, is what no scan can see."""
+        """These rows sum to the posterior variance when they are weighted by ``1 / (λ + w)``.
+
+        The last row has λ = 0. It is the prior variance that the design does not measure.
+        """
         seen = self.readout**2
         unseen = np.maximum(self.prior_variance - seen.sum(axis=0), 0) * (not self.complete)
         return np.vstack([seen, unseen])
@@ -122,7 +126,7 @@ def penalised_residual(total: Array, explained: Array) -> Array:
 
 
 def log_share_left(total: Array, explained: Array) -> Array:
-    """Return ``log(1 - explained / total)`` for (voxels) and (voxels x ...).
+    """Return ``log(1 - explained / total)``, for a total (voxels) and explained (voxels x ...).
 
     Unlike the log of the residual, this keeps its digits in single precision.
     """
@@ -174,6 +178,6 @@ def _refined_peak(values: Array, best: Array) -> Array:
     x = np.zeros(len(values))
     for _ in range(3):
         slope = linear + x * (2 * square + x * (3 * cubic + 4 * x * quartic))
-        bend = 2 * square + x * (6 * cubic + 12 * x * quartic)
-        x = np.clip(x - slope / np.minimum(bend, -1e-12), -1, 1)
+        curvature = 2 * square + x * (6 * cubic + 12 * x * quartic)
+        x = np.clip(x - slope / np.minimum(curvature, -1e-12), -1, 1)
     return np.where(centre == best, centre + x, best)

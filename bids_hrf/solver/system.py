@@ -1,4 +1,4 @@
-"""The design that some voxels share, whitened, and a block of those voxels reduced to it."""
+"""A system is the whitened design that some voxels share; a block is their data projected on it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _POWERS = (1e-9, 1e15)  # and the range that this power must lie in
 
 @dataclass(frozen=True)
 class Block:
-    """What a fit needs to know of some voxels; the first axis is always the voxel.
+    """This holds the sufficient statistics of some voxels. The first axis is always the voxel.
 
     ``coords @ system.root`` is XᵗJy and ``total`` is yᵗJy. ``whitened()`` gives each run's series.
     ``coords`` are in single precision where that is enough.
@@ -31,7 +31,7 @@ class Block:
     whitened: Callable[[], list[Array]]
 
     def times(self, matrix: Array) -> Array:
-        """Return ``coords @ matrix`` in the precision of the former."""
+        """Return ``coords @ matrix`` in the precision of ``coords``."""
         return self.coords @ self.like(matrix)
 
     def like(self, values: Array) -> Array:
@@ -40,7 +40,10 @@ class Block:
 
 
 class System:
-    """The whitened design. ``root`` (at most scans x unknowns) has ``rootᵗ root = XᵗJX``."""
+    """This is the whitened design of voxels with the same noise model and slice time.
+
+    ``root`` (at most scans x unknowns) has ``rootᵗ root = XᵗJX``.
+    """
 
     def __init__(self, design: Design, matrices: list[Array], noise: NoiseFit, label: int) -> None:
         self.design, self.noise, self.run_scales = design, noise.models[label], noise.run_scales
@@ -54,16 +57,16 @@ class System:
         self._leaves_noise = len(self.root) < 0.8 * design.dof
         parts = np.split(basis, np.cumsum([len(matrix) for matrix in matrices])[:-1])
         self._projections = [
-            np.hstack([own.projected(part), own.basis])
-            for own, part in zip(self._cleaners, parts, strict=True)
+            np.hstack([cleaner.projected(part), cleaner.basis])
+            for cleaner, part in zip(self._cleaners, parts, strict=True)
         ]
 
     def cleaned(self, runs: list[Array]) -> list[Array]:
         """Apply J to each run's whitened (scans x columns)."""
-        return [own.projected(part) for own, part in zip(self._cleaners, runs, strict=True)]
+        return [cleaner.projected(part) for cleaner, part in zip(self._cleaners, runs, strict=True)]
 
     def block(self, series: Series, voxels: Array) -> Block:
-        """Reduce the voxels' series. Constant or non-finite ones are marked as unusable.
+        """Project the voxels' series on the design. Constant or non-finite ones are unusable.
 
         With ``J W X = Q root``, ``coords = yᵗWᵗQ`` is (voxels x rows of root). Data in single
         precision stay so, but a difference of powers loses digits. So a voxel that is mostly
@@ -73,11 +76,11 @@ class System:
         with np.errstate(over="ignore", invalid="ignore"):
             coords, total, power = self._reduced(series, voxels, dtype)
         if dtype is np.float32:
-            sound = _is_mild(coords, total.sum(axis=0), power.sum(axis=0))
+            sound = _single_suffices(coords, total.sum(axis=0), power.sum(axis=0))
             if (redo := np.flatnonzero(~sound | (total < 1e-4 * power).any(axis=0))).size:
                 exact, total[:, redo], power[:, redo] = self._reduced(series, voxels[redo], float)
                 left = total[:, redo].sum(axis=0)
-                if (_is_mild(exact, left, left) | (left == 0)).all():
+                if (_single_suffices(exact, left, left) | (left == 0)).all():
                     coords[redo] = exact
                 else:
                     coords, total, power = self._reduced(series, voxels, float)
@@ -102,7 +105,7 @@ class System:
         return [self._whiten(run, series.rows(run, voxels)) for run in range(len(series.runs))]
 
 
-def _is_mild(coords: Array, total: Array, power: Array) -> Array:
+def _single_suffices(coords: Array, total: Array, power: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         noisy = total - row_power(coords) > _NOISY * power
     return np.asarray(noisy & (power > _POWERS[0]) & (power < _POWERS[1]))

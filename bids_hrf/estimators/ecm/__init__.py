@@ -1,8 +1,9 @@
-"""Ciuciu et al. (2003) for a whole brain: the fixed point of ECM, reached by faster steps.
+"""The ``ecm`` method finds the fixed point of ECM (Ciuciu et al. 2003) for a whole brain.
 
-ECM climbs the marginal likelihood, and crawls where a prior variance tends to 0. With one prior
-variance and one noise variance, the shared solver finds the peak directly. Otherwise Newton steps
-do, from that peak and with 0 as an explicit bound. ``ecm_plain`` is the iteration as published.
+ECM maximises the marginal likelihood, but is very slow where a prior variance tends to 0. With one
+prior variance and one noise variance, the shared solver finds the maximum directly. Otherwise
+Newton steps start from that maximum, with 0 as an explicit bound. ``ecm_plain`` is the iteration as
+published.
 """
 
 from bids_hrf.errors import InputError
@@ -14,11 +15,11 @@ from bids_hrf.solver.posterior import Estimator, Solver
 from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.system import System
 
-MAX_UNKNOWNS = 1_500  # for Newton steps, which cost their cube in every voxel
+MAX_UNKNOWNS = 1_500  # for Newton steps, whose cost in every voxel is cubic in the unknowns
 
 
 def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estimator:
-    """Return the estimator."""
+    """Return the ECM estimator."""
     return Estimator(lambda system: _solver(system, settings))
 
 

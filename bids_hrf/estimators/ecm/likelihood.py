@@ -1,9 +1,9 @@
-"""Ciuciu's marginal likelihood (eq. 9) and its derivatives, for many voxels at once.
+"""This module evaluates Ciuciu's marginal likelihood (eq. 9) and its derivatives for many voxels.
 
-The unknowns are changed so that their prior is ``γ_g σ² I`` within each group ``g`` (a condition,
-or all of them). Run ``r`` has the noise variance ``σ² / ρ_r``, and σ² is at its best value. The
-drift is at its best value too, which for the quadratic form is the same as projecting it out;
-estimating and marginalising it differ only in the determinant and in the count of scans.
+The unknowns are transformed so that their prior is ``γ_g σ² I`` within each group ``g`` (one
+condition, or all of them). Run ``r`` has the noise variance ``σ² / ρ_r``. σ² and the drift are at
+their optimum. For the quadratic form, that is the same as projecting the drift out, so estimating
+and marginalising it differ only in the determinant and in the count of scans.
 """
 
 from dataclasses import dataclass, replace
@@ -15,17 +15,19 @@ import numpy as np
 from bids_hrf.arrays import Array, row_power, row_sum
 from bids_hrf.solver.spectrum import penalised_residual
 
-_NEAR = 1.0  # log likelihood within which a second peak is looked at closely
-_MIXED = 0.3  # of an unknown's information
+_NEAR = 1.0  # a second peak within this much log likelihood is evaluated exactly
+_MIXED = 0.3  # the share of an unknown's information that the other groups may take
 _SMALL = 16
 
 
 @dataclass(frozen=True)
 class Grams:
-    """Each run's XᵗJX; the same for the determinant (None if equal); and each run's scans.
+    """This holds the parts of the likelihood that depend only on the design.
 
-    With a group for each condition, its unknowns are the eigenvectors of its own block, the best
-    measured first. ``diagonal`` says that this makes those blocks of ``cleaned`` diagonal.
+    For each run, ``cleaned`` is XᵗJX, ``counted`` is the Gram matrix for the determinant (None if
+    it is the same), and ``counts`` is the number of scans. If each condition is a group, its
+    unknowns are the eigenvectors of its diagonal block, the best measured first. ``diagonal`` says
+    that those blocks of ``cleaned`` are therefore diagonal.
     """
 
     cleaned: Array
@@ -35,14 +37,14 @@ class Grams:
     diagonal: bool = False
 
     def among(self, kept: Array) -> Self:
-        """Return the model with only some unknowns, as many of each group."""
+        """Return the model restricted to the ``kept`` unknowns, equally many from each group."""
         square = (slice(None), kept[:, None], kept)
         counted = None if self.counted is None else self.counted[square]
         return replace(self, cleaned=self.cleaned[square], counted=counted)
 
 
 class Likelihood:
-    """The likelihood of some voxels that all have the same number of groups with γ > 0.
+    """This is the likelihood of voxels that all have the same number of groups with γ > 0.
 
     ``products`` is XᵗJy (voxels x runs x unknowns) and ``totals`` yᵗJy (voxels x runs). Only the
     groups with γ > 0 enter the matrix that is inverted: in most of a brain, those are few.
@@ -61,13 +63,13 @@ class Likelihood:
             n_voxels, -1
         )
         self.voxels = np.arange(n_voxels)[:, None]
-        self.fit = _Part(self, grams.cleaned, grams.diagonal)
-        self.spread = self.fit if grams.counted is None else _Part(self, grams.counted)
+        self.fit = _ActivePosterior(self, grams.cleaned, grams.diagonal)
+        self.spread = self.fit if grams.counted is None else _ActivePosterior(self, grams.counted)
         product = np.einsum("vr,vrp->vp", rho, products)
         half = product[self.voxels, self.active][:, None] @ self.fit.inverse_root.mT
         self.mean = (half @ self.fit.inverse_root)[:, 0]
         self.residual = penalised_residual((rho * totals).sum(axis=1), row_power(half[:, 0]))
-        self.pull = self._by_group(product - (half @ self.fit.seen)[:, 0])
+        self.scores = self._by_group(product - (half @ self.fit.seen)[:, 0])
         self.value = 0.5 * (
             np.log(rho) @ grams.counts
             - self.spread.log_determinant
@@ -85,18 +87,18 @@ class Likelihood:
             ∂/∂γ_g       = (n |u_g|² / S - tr M_gg) / 2
             ∂²/∂γ_g ∂γ_h = |M_gh|² / 2 - n u_gᵗ M_gh u_h / S + n |u_g|² |u_h|² / 2S²
 
-        The Hessian only steers, so its M has just the first ``head`` unknowns of each group.
+        The Hessian only guides the steps, so its M has only each group's first ``head`` unknowns.
         """
-        fit, pull = self.fit.information(head), self.pull[:, :, :head]
+        fit, scores = self.fit.information(head), self.scores[:, :, :head]
         spread = fit if self.spread is self.fit else self.spread.information(head)
         shape = (len(fit), self.grams.n_groups, head, self.grams.n_groups, head)
         fit, spread = fit.reshape(shape), spread.reshape(shape)
-        strength = row_power(self.pull) / self.residual[:, None]
+        strength = row_power(self.scores) / self.residual[:, None]
         gradient = 0.5 * (self.n * strength - row_sum(self.spread.diagonal))
-        half = (pull[:, :, None] @ fit.reshape(*shape[:3], -1)).reshape(*shape[:2], *shape[3:])
+        half = (scores[:, :, None] @ fit.reshape(*shape[:3], -1)).reshape(*shape[:2], *shape[3:])
         hessian = (
             0.5 * row_sum(np.square(spread)).sum(axis=2)
-            - self.n * row_sum(half * pull[:, None]) / self.residual[:, None, None]
+            - self.n * row_sum(half * scores[:, None]) / self.residual[:, None, None]
             + 0.5 * self.n * strength[:, :, None] * strength[:, None]
         )
         return gradient, hessian
@@ -104,43 +106,45 @@ class Likelihood:
     def best_jump(self, candidates: Array, among: Array) -> tuple[Array, Array]:
         """Try each group's γ at every candidate (groups x values); return the best γ and gain.
 
-        This finds a higher peak at a larger γ, which no local step does. Smaller ones are not
-        tried: ECM descends from a large γ, and stops at the first peak. Only the voxels
-        ``among`` count. A group whose M is nearly diagonal and shows no second peak is spared
-        the eigenvalues.
+        This finds a higher peak at a larger γ, which local steps miss. Smaller values are not
+        tried, because ECM descends from a large γ and stops at the first peak. Only the voxels in
+        ``among`` are tried. The eigendecomposition is skipped for a group whose M is nearly
+        diagonal and shows no second peak.
         """
         change = np.maximum(candidates - self.gamma[:, :, None], 0)[..., None]
         values, counted = self.fit.diagonal, self.spread.diagonal
-        gains = self._gains(change, values, counted, self.pull, self.residual[:, None])
+        gains = self._gains(change, values, counted, self.scores, self.residual[:, None])
         rises = (np.diff(gains, prepend=0) > 0) & (gains > -_NEAR)
-        own = np.nonzero(among[:, None] & (rises.any(axis=2) | self.fit.is_mixed(self.gamma)))
+        suspects = np.nonzero(among[:, None] & (rises.any(axis=2) | self.fit.is_mixed(self.gamma)))
         gains[:] = 0
-        if own[0].size:
-            values, vectors = np.linalg.eigh(self.fit.group_information(*own))
+        if suspects[0].size:
+            values, vectors = np.linalg.eigh(self.fit.group_information(*suspects))
             counted = values
             if self.spread is not self.fit:
-                counted = np.linalg.eigvalsh(self.spread.group_information(*own))
-            pull = (self.pull[own][:, None] @ vectors)[:, 0]
-            gains[own] = self._gains(change[own], values, counted, pull, self.residual[own[0]])
+                counted = np.linalg.eigvalsh(self.spread.group_information(*suspects))
+            scores = (self.scores[suspects][:, None] @ vectors)[:, 0]
+            gains[suspects] = self._gains(
+                change[suspects], values, counted, scores, self.residual[suspects[0]]
+            )
         group, level = np.divmod(gains.reshape(len(gains), -1).argmax(axis=1), gains.shape[2])
         gamma = self.gamma.copy()
         gamma[self.voxels[:, 0], group] = candidates[group, level]
         return gamma, gains.max(axis=(1, 2))
 
     def _gains(
-        self, change: Array, values: Array, counted: Array, pull: Array, residual: Array
+        self, change: Array, values: Array, counted: Array, scores: Array, residual: Array
     ) -> Array:
-        """Return what each ``change`` of γ gains, given the eigenvalues of M_gg and u on them."""
+        """Return the gain of each ``change`` of γ, given M_gg's eigenvalues and u in its basis."""
         growth = spread = np.maximum(1 + change * values[..., None, :], 1e-12)
         if counted is not values:
             spread = np.maximum(1 + change * counted[..., None, :], 1e-12)
         logs = row_sum(np.log(spread, dtype=np.float32))
-        saved = change * (np.reciprocal(growth, out=growth) @ pull[..., None] ** 2)
+        saved = change * (np.reciprocal(growth, out=growth) @ scores[..., None] ** 2)
         left = np.maximum(1 - saved[..., 0] / residual[..., None], 1e-13)
         return -0.5 * (logs + self.n * np.log(left))
 
     def run_step(self) -> Array:
-        """Return the change of log ρ to its fixed point: each run's residual over its own dof."""
+        """Return the step of log ρ to its fixed point, set by each run's residual over its dof."""
         mean = self.unknowns()
         counted = self.grams.cleaned if self.grams.counted is None else self.grams.counted
         covariance = self.spread.inverse_root.mT @ self.spread.inverse_root
@@ -159,21 +163,21 @@ class Likelihood:
         return mean
 
     def variance(self, readout: Array) -> Array:
-        """Return the variance over σ² of the readouts, for (conditions x unknowns x readouts)."""
+        """Return the readouts' variance over σ², given (conditions x unknowns x readouts)."""
         n_conditions, n_lags, size = readout.shape
         variance = np.zeros((len(self.mean), n_conditions, size))
         for first in range(0, self.active.shape[1], n_lags):
-            own = self.active[:, first] // n_lags
-            root = self.spread.inverse_root[:, first:, first : first + n_lags] @ readout[own]
-            variance[self.voxels[:, 0], own] = np.einsum("vkr,vkr->vr", root, root)
+            conditions = self.active[:, first] // n_lags
+            root = self.spread.inverse_root[:, first:, first : first + n_lags] @ readout[conditions]
+            variance[self.voxels[:, 0], conditions] = np.einsum("vkr,vkr->vr", root, root)
         return variance.reshape(len(variance), -1)
 
 
-class _Part:
-    """The posterior of the active unknowns under one set of Gram matrices G.
+class _ActivePosterior:
+    """This is the posterior of the active unknowns (γ > 0) under one set of Gram matrices G.
 
-    With ``L Lᵗ = G + 1 / γ`` among those, ``inverse_root`` is L⁻¹, ``seen`` is L⁻¹ times their rows
-    of G, and ``M = XᵗΥ⁻¹X = G - seenᵗ seen``.
+    With ``L Lᵗ = G + 1 / γ`` among those unknowns, ``inverse_root`` is L⁻¹, ``seen`` is L⁻¹ times
+    their rows of G, and ``M = XᵗΥ⁻¹X = G - seenᵗ seen``.
     """
 
     def __init__(self, owner: Likelihood, grams: Array, diagonal: bool = False) -> None:
@@ -195,17 +199,19 @@ class _Part:
 
     @cached_property
     def diagonal(self) -> Array:
-        """That of M (voxels x groups x size)."""
+        """This is the diagonal of M (voxels x groups x unknowns of a group)."""
         left = np.einsum("vpp->vp", self.gram) - np.einsum("vap,vap->vp", self.seen, self.seen)
         return left.reshape(len(left), self.n_groups, self.size)
 
     def is_mixed(self, gamma: Array) -> Array:
-        """Tell the groups of which others take so much that ``M_gg`` is far from diagonal."""
+        """Flag the groups that overlap so much with others that ``M_gg`` is far from diagonal."""
         if not self._diagonal:
             return np.ones(gamma.shape, bool)
-        own = np.diag(self.gram[0]).reshape(self.n_groups, -1)
-        alone = own / (1 + gamma[:, :, None] * own)
-        return np.asarray((self.diagonal < (1 - _MIXED) * alone - 1e-9 * own[:, :1]).any(axis=2))
+        eigenvalues = np.diag(self.gram[0]).reshape(self.n_groups, -1)
+        alone = eigenvalues / (1 + gamma[:, :, None] * eigenvalues)
+        return np.asarray(
+            (self.diagonal < (1 - _MIXED) * alone - 1e-9 * eigenvalues[:, :1]).any(axis=2)
+        )
 
     def information(self, head: int) -> Array:
         """Return M among the first ``head`` unknowns of each group."""
@@ -225,7 +231,7 @@ class _Part:
 
 
 def _invert_root(matrices: Array, inverse: Array, diagonal: int = 0) -> None:
-    """Fill in the inverse Cholesky factors by halves, which turns the work into matrix products.
+    """Write the inverse Cholesky factors into ``inverse``, by halves so as to use matrix products.
 
     The first ``diagonal`` rows and columns of the matrices form a diagonal block.
     """

@@ -1,4 +1,4 @@
-"""ECM's fixed point (eq. 15 and 16) with a variance for each condition or run: Newton steps."""
+"""Newton steps find ECM's fixed point (eq. 15 and 16) with a variance for each condition or run."""
 
 from collections.abc import Callable, Iterator
 
@@ -15,8 +15,8 @@ from bids_hrf.solver.system import Block, System
 MAX_STEPS = 60
 TOLERANCE = 1e-6  # gain of log likelihood that a further step would bring
 _JUMPS = np.geomspace(0.3, 3e5, 19)  # γ times the group's largest eigenvalue
-_ROUGH = 12  # unknowns of each condition, on which a peak is found before it is made exact
-_IDLE = 0.1  # γ λ below which an unknown does not bend the likelihood
+_ROUGH = 12  # the number of unknowns of each condition in the first, approximate climb
+_IDLE = 0.1  # γ λ below which an unknown adds no curvature to the likelihood
 _BATCH_VALUES = 2**20
 
 Statistics = tuple[Array, Array]
@@ -24,14 +24,17 @@ Finish = Callable[[Array, Likelihood, Array], None]
 
 
 class Newton:
-    """Bounded Newton steps on ``log(1 + γ λ_max)``: linear near 0, and logarithmic above."""
+    """This solver takes bounded Newton steps on ``log(1 + γ λ_max)``.
+
+    That coordinate is linear in γ near 0, and logarithmic for large γ.
+    """
 
     def __init__(self, system: System, shared: SharedPrior, n_groups: int, separate: bool) -> None:
         design = system.design
         self.system, self.shared, self.separate = system, shared, separate
         root, n_conditions = smoothness_root(design.grid), len(design.conditions)
-        each = system.root.reshape(len(system.root), n_conditions, -1).swapaxes(0, 1) @ root
-        values, vectors = np.linalg.eigh(each.mT @ each)
+        regressors = system.root.reshape(len(system.root), n_conditions, -1).swapaxes(0, 1) @ root
+        values, vectors = np.linalg.eigh(regressors.mT @ regressors)
         roots = root @ vectors[:, :, ::-1]
         self.readout = design.grid.readout(roots.mT)
         self.mix = np.einsum("cd,ckl->ckdl", np.eye(n_conditions), roots)
@@ -86,7 +89,7 @@ class Newton:
                 yield rows, Likelihood(grams, products, totals, gamma[rows], rho[rows])
 
     def _step(self, at: Likelihood) -> tuple[Array, Array]:
-        """Return the Newton step, and the gain that it promises."""
+        """Return the Newton step, and the gain in log likelihood that it predicts."""
         scale, head = at.gamma + self.unit, at.size
         if self.values is not None and not self.separate:
             bending = scale.max(axis=0)[:, None] * self.values > _IDLE
@@ -114,9 +117,10 @@ class Newton:
         voxels: Array,
         finish: Finish | None = None,
     ) -> Array:
-        """Move the voxels' ``position`` to their peaks, and return which were reached.
+        """Move each voxel's ``position`` to its peak, and return which voxels converged.
 
-        A step that falls is cut. ``finish`` gets a batch, and which of it are at their peaks.
+        A step that lowers the likelihood is shortened. ``finish`` is called with a batch of voxels,
+        their likelihood, and a mask of those that are at their peak.
         """
         groups, tolerance = slice(len(self.unit)), TOLERANCE / (1 if finish else 10)
         trial, value = position.copy(), np.full(len(position), -np.inf)
@@ -144,9 +148,9 @@ class Newton:
     def solve(self, block: Block) -> Posterior:
         """Climb from the shared prior's peak, and again wherever a jump of one γ gains more.
 
-        A position is (voxels x groups + runs): ``log(1 + γ / unit)``, then log ρ. Most γ end at
-        or near 0, where a few unknowns decide. So the first climb uses only those, and a single
-        exact evaluation then confirms most voxels.
+        A position is (voxels x groups + runs): ``log(1 + γ / unit)``, then log ρ. Most γ end at or
+        near 0, where only the best-measured unknowns matter. The first climb therefore uses only
+        those, and a single exact evaluation then confirms most voxels.
         """
         statistics, n_voxels = self._statistics(block), len(block.total)
         weights = self.shared.weights(block, self.shared.fit.scores(block.coords))
@@ -163,13 +167,15 @@ class Newton:
         (noise, value, gain), jumped = np.zeros((3, n_voxels)), np.empty_like(start)
 
         def finish(rows: Array, at: Likelihood, ends: Array) -> None:
-            scale, own = at.residual[:, None] / at.n, rows[ends]
-            mean[own], prior[own] = at.unknowns()[ends], (at.gamma * scale)[ends]
-            variance[own] = (at.variance(self.readout) * scale)[ends]
-            noise[own] = (scale / at.rho * self._run_variances() @ self.grams.counts / at.n)[ends]
-            value[own] = log_likelihood(at.value, at.n)[ends]
+            scale, voxels = at.residual[:, None] / at.n, rows[ends]
+            mean[voxels], prior[voxels] = at.unknowns()[ends], (at.gamma * scale)[ends]
+            variance[voxels] = (at.variance(self.readout) * scale)[ends]
+            noise[voxels] = (scale / at.rho * self._run_variances() @ self.grams.counts / at.n)[
+                ends
+            ]
+            value[voxels] = log_likelihood(at.value, at.n)[ends]
             gamma, gains = at.best_jump(np.outer(self.unit, _JUMPS), ends)
-            jumped[own], gain[own] = np.log1p(gamma / self.unit)[ends], gains[ends]
+            jumped[voxels], gain[voxels] = np.log1p(gamma / self.unit)[ends], gains[ends]
 
         for _ in range(len(self.unit) + 2):
             converged[pending] = self._climb(self.grams, statistics, position, pending, finish)
@@ -181,5 +187,5 @@ class Newton:
         return Posterior(mean @ self.mix.T, variance, noise, maps, {"priorvar": prior})
 
     def _run_variances(self) -> Array:
-        """The variances that the system has already divided the runs by."""
+        """Return the variances by which the system has already scaled the runs."""
         return self.system.run_scales**2 if self.separate else np.ones(1)

@@ -1,4 +1,4 @@
-"""ECM's fixed point with one prior variance and one noise variance: a search over their ratio."""
+"""With one prior variance and one noise variance, ECM reduces to a search over their ratio."""
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from bids_hrf.solver.system import Block, System
 
 
 def log_likelihood(value: Array, n: int) -> Array:
-    """Add the constant that putting σ² at its best value leaves."""
+    """Return the full log likelihood: ``value`` plus the constant from maximising over σ²."""
     return value + 0.5 * n * (np.log(n / (2 * np.pi)) - 1)
 
 
 class SharedPrior:
-    """One prior variance for all conditions, on the shared solver."""
+    """This solver gives all conditions one prior variance, so it needs only a ``Spectrum``."""
 
     def __init__(self, system: System, estimate_drift: bool) -> None:
         design, root = system.design, smoothness_root(system.design.grid)
@@ -37,7 +37,7 @@ class SharedPrior:
         )
 
     def weights(self, block: Block, scores: Array) -> Array:
-        """Return σ² / τ; at the end of the search, τ is 0."""
+        """Return each voxel's σ² / τ. It is infinite (τ = 0) at the upper end of the search."""
         weights = self._search(scores**2, block.total)
         return np.where(weights > LARGEST_WEIGHT / 3 * self.fit.largest, np.inf, weights)
 
@@ -51,7 +51,7 @@ class SharedPrior:
         variance = self.spread.variance(weights)
         variance *= noise[:, None]
         return Posterior(
-            shrunk @ self.fit.modes,
+            shrunk @ self.fit.basis,
             variance,
             noise,
             maps={"converged": np.ones_like(noise), "loglik": log_likelihood(value, self.n)},

@@ -1,4 +1,4 @@
-"""The default method: the shared solver, under a prior learned from the responsive voxels."""
+"""``learned``, the default method, fits curves under a prior learned from responsive voxels."""
 
 import numpy as np
 
@@ -31,20 +31,23 @@ def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estima
 
 
 def canonical(problem: Problem, settings: ModelSettings, tests: Tests) -> Estimator:
-    """Return the same estimator with its shape pinned to the canonical HRF, as a fair baseline."""
+    """Return the ``learned`` estimator with its shape fixed to the canonical HRF, as a baseline."""
     grid = problem.design.grid
     return confined(problem, settings, tests, canonical_hrf(grid.lags[grid.free])[None])
 
 
 def confined(problem: Problem, settings: ModelSettings, tests: Tests, shapes: Array) -> Estimator:
-    """Return the same estimator within the span of (shapes x free lags)."""
+    """Return the ``learned`` estimator restricted to the span of (shapes x free lags)."""
     common = shapes.T @ shapes / np.square(shapes).sum()
     prior = learn_prior(problem, tests().responsive(), common, settings.random_seed, len(shapes))
     return under(problem, prior)
 
 
 def under(problem: Problem, prior: LearnedPrior, *notes: Note) -> Estimator:
-    """Return the estimator under known shapes. Their sizes are learned, but not from regions."""
+    """Return the estimator under a given prior.
+
+    The distribution of the prior scale τ is still learned, except from regions or few voxels.
+    """
     shares = (
         learn_shares(problem, prior.components)
         if problem.series.n_voxels >= MIN_FOR_SHARES and not problem.series.averaged

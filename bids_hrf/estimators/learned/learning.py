@@ -1,4 +1,4 @@
-"""Learn a mixture prior from a fit's own responsive voxels, by EM."""
+"""This module learns a mixture prior from the responsive voxels of a fit, by EM."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,22 +22,22 @@ VOXELS_PER_COMPONENT = 25
 MAX_COMPONENTS = 3
 BLEND = 0.025  # least share of the broad prior in each learned covariance
 PSEUDO_VOXELS = 1  # and the broad prior counts as this many more voxels
-BROAD_SHARE = 0.02  # least prior probability that a voxel is like none of the learned kinds
+BROAD_SHARE = 0.02  # least prior probability that a voxel fits none of the learned components
 START = 0.5  # the share of the common shapes in the first covariance
 MOST_UNUSUAL = 30.0  # times the variance that all possible shapes together have in a direction
 STEPS = 8
-_MODES = 12
+_N_BASIS = 12
 
 
 def learn_prior(
     problem: Problem, responsive: Array, common: Array, seed: int = 0, fixed: int = 0
 ) -> LearnedPrior:
-    """Learn from the voxels whose indices are ``responsive``; too few give the broad prior.
+    """Learn a prior from the voxels with indices ``responsive``; too few give the broad prior.
 
-    One component is learned first, from a start near ``common``, the covariance over lags of the
-    shapes that the tests found. The voxels are then split by the curves that it gives, and each
-    part learns its own. The broad prior stays in the mixture unchanged. With ``fixed``, every
-    component keeps to that many shapes of ``common``, and all else is the same.
+    One component is learned first. It starts near ``common``, the covariance over lags of the
+    shapes that the tests found. The voxels are then clustered by their curves under it, and each
+    cluster learns a component. The broad prior stays in the mixture unchanged. A positive ``fixed``
+    restricts every component to that many eigenvectors of ``common``.
     """
     design = problem.design
     broad = Component.broad(design.grid, len(design.conditions))
@@ -45,9 +45,9 @@ def learn_prior(
     if len(responsive) < MIN_VOXELS:
         return LearnedPrior(design.grid, design.conditions, (broad,))
     sample = problem.take(problem.series.sample(MAX_VOXELS, responsive))
-    near = common if fixed else _around(common, design.grid)
+    near = common if fixed else _covariance_near(common, design.grid)
     start = START * common + (1 - START) * near
-    learner = _Learner(sample, broad, near, fixed or _MODES)
+    learner = _Learner(sample, broad, near, fixed or _N_BASIS)
     # EM is slow to find a response that all conditions share when events come close together,
     # and quick to drop one that is not there. So it starts with one.
     weighted = design.is_weighted
@@ -65,15 +65,15 @@ def learn_prior(
         for _ in range(STEPS):
             components = learner.step([*components, replace(learner.broad, share=BROAD_SHARE)])[:-1]
     # Finer detail is left to the broad component, which makes the others much cheaper to solve.
-    modes = learner.modes
-    within = modes @ modes.T
+    basis = learner.full_basis
+    projector = basis @ basis.T
     components = [
         replace(
             item,
-            over_lags=within @ item.over_lags @ within,
+            over_lags=projector @ item.over_lags @ projector,
             over_slope_lags=None
-            if (own := item.over_slope_lags) is None
-            else within @ own @ within,
+            if (slopes := item.over_slope_lags) is None
+            else projector @ slopes @ projector,
         )
         for item in components
     ]
@@ -83,17 +83,17 @@ def learn_prior(
 
 
 class _Learner:
-    """EM on the leading modes of the broad prior; the blend keeps the other shapes possible."""
+    """EM runs on a few basis functions; blending in a wider prior keeps other shapes possible."""
 
-    def __init__(self, problem: Problem, broad: Component, near: Array, n_modes: int) -> None:
+    def __init__(self, problem: Problem, broad: Component, near: Array, n_basis: int) -> None:
         design = problem.design
         self.threads, self.n_voxels = problem.threads, problem.series.n_voxels
-        self.broad, self.modes = broad, np.linalg.eigh(near)[1][:, : -n_modes - 1 : -1]
-        self.basis = self.modes[:, : max(1_000 // len(design.conditions), 4)]
+        self.broad, self.full_basis = broad, np.linalg.eigh(near)[1][:, : -n_basis - 1 : -1]
+        self.basis = self.full_basis[:, : max(1_000 // len(design.conditions), 4)]
         self.near, self.weighted = near, design.is_weighted
         self.limit = (
             square_root(MOST_UNUSUAL * possible_covariance(design.grid))
-            if n_modes == _MODES
+            if n_basis == _N_BASIS
             else None
         )
         self.parts = problem.coarse().reduced()
@@ -105,13 +105,13 @@ class _Learner:
             mixture = Mixture(system, [component], self.basis)
             scores, likelihood, _ = mixture.weigh(block)
             shrunk = scores[0].T * (posterior_of(likelihood, mixture.flat)[0].T @ mixture.gains[0])
-            curves[block.voxels] = shrunk @ mixture.spectra[0].modes
+            curves[block.voxels] = shrunk @ mixture.spectra[0].basis
         return curves
 
     def step(
         self, components: Sequence[Component], members: Array | None = None
     ) -> list[Component]:
-        """Take one EM step. ``members`` (voxels x components) overrides who belongs where."""
+        """Take one EM step. ``members`` (voxels x components) overrides the responsibilities."""
         moments = map_threads(
             lambda part: self._moments(*part, components, members), self.parts, self.threads
         )
@@ -121,7 +121,9 @@ class _Learner:
                 np.sum([part[index][item] for part in moments], axis=0) for item in range(3)
             )
             blend = BLEND + (1 - BLEND) * PSEUDO_VOXELS / (PSEUDO_VOXELS + count)
-            plain, *slopes = (_blended(_within(t, self.limit), self.near, blend) for t in over_lags)
+            plain, *slopes = (
+                _blended(_clipped(t, self.limit), self.near, blend) for t in over_lags
+            )
             updated.append(
                 Component(
                     _blended(over_conditions, self.broad.over_conditions, blend),
@@ -141,11 +143,11 @@ class _Learner:
         posterior = posterior_of(likelihood, mixture.flat).astype(float)
         if members is not None:
             posterior *= members[block.voxels].T[:, None] / posterior.sum(axis=1, keepdims=True)
-        inverse_size = mixture.weights[:, None] * (mixture.dof / block.total) / residual
+        inverse_scale = mixture.weights[:, None] * (mixture.dof / block.total) / residual
         return [
             _over_conditions_and_lags(
                 spectrum,
-                _excess_moment(spectrum, gains, scores[k].T, posterior[k].T, inverse_size[k].T),
+                _excess_moment(spectrum, gains, scores[k].T, posterior[k].T, inverse_scale[k].T),
                 posterior[k].sum() + 1e-9,
                 self.weighted,
             )
@@ -154,19 +156,20 @@ class _Learner:
 
 
 def _excess_moment(
-    spectrum: Spectrum, gains: Array, scores: Array, posterior: Array, inverse_size: Array
+    spectrum: Spectrum, gains: Array, scores: Array, posterior: Array, inverse_scale: Array
 ) -> Array:
-    """The E step: ``Σ p (E[u uᵗ] - I)`` over voxels and τ, as (eigenvalues x eigenvalues).
+    """Do the E step: return ``Σ p (E[u uᵗ] - I)`` over voxels and τ (eigenvalues x eigenvalues).
 
-    u is the curve over its prior's root and ``√(τσ²)``, in the spectrum's basis. Given τ its mean
-    is ``g z / √(τσ²)`` and its variance ``1 - g λ``, for the ``gains`` g (τ x eigenvalues) and
-    ``scores`` z (voxels x eigenvalues). ``posterior`` and ``inverse_size`` are (voxels x τ). The
-    diagonal is exact; elsewhere the mean over τ of a product is taken as the product of the means.
+    u is the curve in the spectrum's basis, divided by its prior's root and by ``√(τσ²)``. Given τ,
+    its mean is ``g z / √(τσ²)`` and its variance ``1 - g λ``, for the ``gains`` g (τ x eigenvalues)
+    and ``scores`` z (voxels x eigenvalues). ``posterior`` p and ``inverse_scale``, which is
+    ``1 / τσ²``, are (voxels x τ). The diagonal is exact. Elsewhere, the mean over τ of a product is
+    approximated by the product of the means.
     """
-    means = scores * ((posterior * np.sqrt(inverse_size)) @ gains)
+    means = scores * ((posterior * np.sqrt(inverse_scale)) @ gains)
     means /= np.sqrt(posterior.sum(axis=1, keepdims=True) + 1e-300)
     excess = means.T @ means
-    exact = (scores**2 * ((posterior * inverse_size) @ gains**2)).sum(axis=0)
+    exact = (scores**2 * ((posterior * inverse_scale) @ gains**2)).sum(axis=0)
     np.fill_diagonal(excess, exact - posterior.sum(axis=0) @ gains * spectrum.values)
     return excess
 
@@ -174,11 +177,11 @@ def _excess_moment(
 def _over_conditions_and_lags(
     spectrum: Spectrum, excess: Array, count: float, weighted: Array
 ) -> tuple[float, Array, Array]:
-    """The M step: return the count, and sums for A (conditions²) and T (kinds x free lags²).
+    """Do the M step: return the count, and sums for A (conditions²) and T (kinds x free lags²).
 
-    With V the spectrum's vectors, ``M = count · I + V excess Vᵗ`` is (conditions x modes)². A is
-    its mean over modes and T its mean over conditions, each taken back through the prior's root.
-    Where the ``weighted`` curves have a T of their own, they are a second kind.
+    With V the spectrum's vectors, ``M = count · I + V excess Vᵗ`` is (conditions x basis
+    functions)². A is its mean over basis functions and T its mean over conditions, each mapped back
+    through the prior's root. If the ``weighted`` curves have a separate T, it is the second kind.
     """
     a, t = spectrum.condition_root, spectrum.lag_root
     shape = (len(a), t.shape[-1], -1)
@@ -186,25 +189,26 @@ def _over_conditions_and_lags(
     across = np.tensordot(left, right, ((1, 2), (1, 2))) / shape[1] + count * np.eye(shape[0])
     kinds = [(t, slice(None))] if t.ndim == 2 else [(t[k][0], k) for k in (~weighted, weighted)]
     over_lags = []
-    for root, own in kinds:
-        along = np.tensordot(left[own], right[own], ((0, 2), (0, 2))) / len(left[own])
+    for root, rows in kinds:
+        along = np.tensordot(left[rows], right[rows], ((0, 2), (0, 2))) / len(left[rows])
         over_lags.append(root @ (along + count * np.eye(shape[1])) @ root.T)
     if t.ndim == 3:
         across *= weighted[:, None] == weighted
     return count, a @ across @ a.T, np.array(over_lags)
 
 
-def _around(common: Array, grid: LagGrid) -> Array:
-    """Return half the broad prior, and half the possible shapes that are near the common ones."""
+def _covariance_near(common: Array, grid: LagGrid) -> Array:
+    """Return the mean of the broad prior and the covariance of possible shapes near ``common``."""
     shapes = possible_shapes(grid)
     nearness = np.einsum("sk,kl,sl->s", shapes, common, shapes) ** 4
     return (broad_covariance(grid) + shapes.T * (nearness / nearness.sum()) @ shapes) / 2
 
 
-def _within(learned: Array, limit: Array | None) -> Array:
-    """Scale a covariance to a trace of 1, and cut it back where it exceeds ``limit limitᵗ``.
+def _clipped(learned: Array, limit: Array | None) -> Array:
+    """Scale a covariance to a trace of 1, and clip it where it exceeds ``limit limitᵗ``.
 
-    Noise that voxels share looks like a common response of any shape. This leaves it little room.
+    Noise that voxels share looks like a common response of any shape. The limit keeps most of it
+    out of the prior.
     """
     if limit is None:
         return learned
@@ -219,7 +223,7 @@ def _blended(learned: Array, broad: Array, share: float) -> Array:
 
 
 def _split(curves: Array, count: int, rng: np.random.Generator) -> Array:
-    """Label the voxels by the direction of their curves, of either sign (k-lines)."""
+    """Cluster the voxels by the direction of their curves, ignoring the sign (k-lines)."""
     points = curves / np.sqrt(row_power(curves) + 1e-300)[:, None]
     lines = points[:0]
     closeness = np.zeros(len(points))

@@ -1,4 +1,4 @@
-"""Learn how common each size of response is, from responding and silent voxels alike."""
+"""This module learns the distribution of the prior scale τ, from responding and silent voxels."""
 
 from collections.abc import Sequence
 
@@ -11,12 +11,12 @@ from bids_hrf.solver.problem import Problem
 
 VOXELS = 8_000
 STEPS = 60
-RARE = 0.15  # at each size, added to the last and broad component: EM underrates rare shapes
-PSEUDO_VOXELS = 3  # spread over all sizes, so that none becomes impossible
+RARE = 0.15  # share added to the broad (last) component at each scale: EM underrates rare shapes
+PSEUDO_VOXELS = 3  # spread over all scales, so that none becomes impossible
 
 
 def learn_shares(problem: Problem, components: Sequence[Component]) -> Array:
-    """Return how common each component and size is (components x τ), by EM on all voxels."""
+    """Return how common each component and scale is (components x τ), by EM on sampled voxels."""
     likelihoods = [
         Mixture(system, components).weigh(block)[1][:, :, block.usable]
         for system, block in problem.take(problem.series.sample(VOXELS)).coarse().reduced()
@@ -29,6 +29,6 @@ def learn_shares(problem: Problem, components: Sequence[Component]) -> Array:
     for _ in range(STEPS):
         counts = shares * (likelihood @ (1 / (shares @ likelihood))) + PSEUDO_VOXELS * flat
         shares = (counts / counts.sum()).astype(np.float32)
-    found = shares.reshape(len(components), -1).astype(float)
-    found[-1] += RARE * found.sum(axis=0)
-    return found / found.sum()
+    table = shares.reshape(len(components), -1).astype(float)
+    table[-1] += RARE * table.sum(axis=0)
+    return table / table.sum()

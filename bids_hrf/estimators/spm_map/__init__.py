@@ -1,4 +1,4 @@
-"""Afonso, Sanches and Lauterbach's SPM-MAP: binary activation, estimated with the curve.
+"""SPM-MAP (Afonso, Sanches and Lauterbach) estimates binary activation together with the curve.
 
 A voxel has one curve ``h``, and responds to the conditions whose β is 1. The paper's three steps
 are iterated: choose β, smooth ``h`` by its first differences, project it on the IIR filter.
@@ -6,7 +6,7 @@ are iterated: choose β, smooth ``h`` by its first differences, project it on th
 As published, β = 1 with a tiny ``h`` looks like β = 0, and α and σ_β are not given. So the scale is
 set from the data: ``h / σ`` is centred on the typical projected curve of the responsive voxels, of
 either sign, and α and the spread of amplitudes are learned with it. σ_β is at its limit of 0. β is
-chosen with ``h`` integrated out, so that a curve fitted to noise earns nothing.
+chosen with ``h`` integrated out, so that a curve fitted to noise is no evidence of activation.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ MAX_CONDITIONS = 30
 MIN_VOXELS = 5
 MAX_VOXELS = 1_000
 STEPS = 8
-FAINTEST = 4.0  # a typical response is taken to stand at least this many sd above the noise
+FAINTEST = 4.0  # a typical response is assumed to be at least this many standard errors from 0
 
 
 def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estimator:
@@ -38,8 +38,8 @@ def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estima
     rates = np.clip(rates, 1 / (problem.series.n_voxels + 1), 0.5)
     system = problem.system(0)
     shape = canonical_hrf(design.grid.usual_lags[design.grid.free])
-    each = system.root.reshape(len(system.root), -1, len(shape)) @ shape
-    centre = shape * FAINTEST / np.sqrt((each**2).sum(axis=0).mean() or 1.0)
+    regressors = system.root.reshape(len(system.root), -1, len(shape)) @ shape
+    centre = shape * FAINTEST / np.sqrt((regressors**2).sum(axis=0).mean() or 1.0)
     prior = Prior(centre, 1.0, np.mean(np.diff(centre) ** 2), 0.5, np.log(rates / (1 - rates)))
     notes = []
     if len(responsive) < MIN_VOXELS:
@@ -53,10 +53,10 @@ def estimator(problem: Problem, settings: ModelSettings, tests: Tests) -> Estima
 def _learn(problem: Problem, prior: Prior) -> Prior:
     parts = problem.reduced()
     for _ in range(STEPS):
-        found = [Detector(system, prior).detect(block) for system, block in parts]
-        smooth = np.vstack([item.smooth for item in found])
+        detections = [Detector(system, prior).detect(block) for system, block in parts]
+        smooth = np.vstack([item.smooth for item in detections])
         if len(smooth) < MIN_VOXELS:
             break
-        covariance = np.concatenate([item.covariance for item in found]).mean(axis=0)
+        covariance = np.concatenate([item.covariance for item in detections]).mean(axis=0)
         prior = prior.updated(smooth, covariance, causal(smooth, problem.design.grid))
     return prior

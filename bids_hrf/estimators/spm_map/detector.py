@@ -1,4 +1,4 @@
-"""SPM-MAP's three steps under a given prior: choose β, smooth the curve, project it."""
+"""This module runs SPM-MAP's steps under a given prior: choose β, smooth the curve, project it."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,7 +17,10 @@ from bids_hrf.solver.system import Block, System
 
 @dataclass(frozen=True)
 class Prior:
-    """``h / σ = ± (1 + √spread · a) centre + e``, with ``e`` of first-difference variance 1/2α."""
+    """The prior on a curve is ``h / σ = ± (1 + √spread · a) centre + e``, for ``a ~ N(0, 1)``.
+
+    The first differences of ``e`` have the variance ``roughness``, which is the paper's 1/2α.
+    """
 
     centre: Array
     spread: float
@@ -31,12 +34,12 @@ class Prior:
         return smooth + self.spread * np.outer(self.centre, self.centre)
 
     def updated(self, smooth: Array, covariance: Array, projected: Array) -> Self:
-        """Learn from the active voxels' curves, in units of their noise."""
+        """Return the prior learned from the active voxels' curves, in units of their noise sd."""
         signed = np.where(smooth @ self.centre >= 0, 1.0, -1.0)[:, None]
         centre = (signed * projected).mean(axis=0)
         direction = centre / (centre @ centre)
-        apart = signed * smooth - centre
-        moment = apart.T @ apart / len(apart) + covariance
+        deviations = signed * smooth - centre
+        moment = deviations.T @ deviations / len(deviations) + covariance
         across = np.eye(len(centre)) - np.outer(centre, direction)
         steps = np.diff(np.pad(across, ((1, 1), (0, 0))), axis=0)
         return type(self)(
@@ -49,17 +52,17 @@ class Prior:
 
 
 def causal(curves: Array, grid: LagGrid) -> Array:
-    """Project on the filter, which starts after the onset; earlier lags are kept as they are."""
+    """Project curves on the filter, which starts after the onset; earlier lags stay as they are."""
     after = grid.lags[grid.free] > 0
     projected = curves.copy()
-    if after.sum() > 2 * ORDER:  # fewer lags than that are always some such filter's
+    if after.sum() > 2 * ORDER:  # such a filter fits any shorter curve exactly
         projected[:, after] = project_on_filter(curves[:, after])[0]
     return projected
 
 
 @dataclass(frozen=True)
 class Detection:
-    """Every voxel's β and noise sd; the active voxels' smooth curve and covariance, over σ."""
+    """This holds each voxel's β and noise sd, and each active one's smooth h / σ and covariance."""
 
     active: Array
     sd: Array
@@ -68,17 +71,19 @@ class Detection:
 
 
 class Detector:
-    """The choice of β for one system."""
+    """This chooses β for the voxels of one system."""
 
     def __init__(self, system: System, prior: Prior) -> None:
         self.design, self.prior = system.design, prior
         self.factor = np.linalg.cholesky(prior.covariance())
         self.centre = np.linalg.solve(self.factor, prior.centre)
-        each = system.root.reshape(len(system.root), -1, len(prior.centre))
-        self.regressors = each @ self.factor  # coordinates x conditions x lags
+        by_condition = system.root.reshape(len(system.root), -1, len(prior.centre))
+        self.regressors = by_condition @ self.factor  # coordinates x conditions x lags
         self.grams = np.einsum("mck,mdl->cdkl", self.regressors, self.regressors, optimize=True)
-        modes = broad_basis(self.design.grid)[0][:, : affordable_basis_size(self.design)]
-        vectors, values, _ = np.linalg.svd((each @ modes).reshape(len(each), -1), False)
+        basis = broad_basis(self.design.grid)[0][:, : affordable_basis_size(self.design)]
+        vectors, values, _ = np.linalg.svd(
+            (by_condition @ basis).reshape(len(by_condition), -1), False
+        )
         self.task = vectors[:, values > 1e-7 * values[0]][:, : self.design.dof - 2]
 
     def _posterior(self, products: Array, active: Array) -> tuple[Array, Array, Array]:
@@ -104,7 +109,7 @@ class Detector:
         return value, free + np.where(up >= down, 1, -1)[:, None] * centred, covariance
 
     def _search(self, products: Array, active: Array) -> tuple[Array, Array]:
-        """Flip one β at a time while that helps."""
+        """Switch one β at a time for as long as that raises the posterior."""
         value = self._posterior(products, active)[0]
         rows = np.arange(len(active))
         while rows.size:
@@ -120,7 +125,7 @@ class Detector:
         return active, value
 
     def detect(self, block: Block) -> Detection:
-        """Search from no condition, and also from all of them where that is more probable."""
+        """Choose β by a search from all zeros, and also from all ones where that is likelier."""
         residual = penalised_residual(block.total, row_power(block.coords @ self.task))
         sd = np.sqrt(residual / (self.design.dof - self.task.shape[1]))
         products = np.tensordot(block.coords / sd[:, None], self.regressors, 1)
@@ -134,22 +139,22 @@ class Detector:
         return Detection(active, sd, mean @ self.factor.T, self.factor @ covariance @ self.factor.T)
 
     def solve(self, block: Block) -> Posterior:
-        """A condition's curve is β h. Its sd is that of the smooth curve, given β."""
-        found = self.detect(block)
+        """Return each condition's curve β h, with the variance of the smooth curve given β."""
+        detection = self.detect(block)
         rows, readout = (
-            np.asarray(found.active.any(axis=1)),
+            np.asarray(detection.active.any(axis=1)),
             self.design.grid.readout(np.eye(len(self.centre))),
         )
         curve, variance = (
             np.zeros((len(rows), len(readout))),
             np.zeros((len(rows), readout.shape[1])),
         )
-        curve[rows] = causal(found.smooth, self.design.grid)
-        variance[rows] = ((found.covariance @ readout) * readout).sum(axis=1)
-        scale = found.active[:, :, None] * found.sd[:, None, None]
+        curve[rows] = causal(detection.smooth, self.design.grid)
+        variance[rows] = ((detection.covariance @ readout) * readout).sum(axis=1)
+        scale = detection.active[:, :, None] * detection.sd[:, None, None]
         return Posterior(
             (scale * curve[:, None]).reshape(len(rows), -1),
             (scale**2 * variance[:, None]).reshape(len(rows), -1),
-            found.sd**2,
-            stats={"active": found.active},
+            detection.sd**2,
+            stats={"active": detection.active},
         )

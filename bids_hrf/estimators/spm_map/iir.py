@@ -1,4 +1,4 @@
-"""Project curves on the impulse responses of a stable filter with 3 poles and 2 zeros."""
+"""This module projects curves on the impulse responses of stable filters (3 poles, 2 zeros)."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def project_on_filter(curves: Array, refinements: int = 6) -> tuple[Array, Array
 
 
 def _delayed(series: Array, first: int) -> Array:
-    """Return (curves x samples x ORDER): the series delayed by ``first`` samples, and more."""
+    """Return the series delayed by ``first``, ``first + 1`` ... (curves x samples x ORDER)."""
     delayed = np.zeros((*series.shape, ORDER))
     for column, delay in enumerate(range(first, first + ORDER)):
         delayed[:, delay:, column] = series[:, : series.shape[1] - delay]
@@ -57,7 +57,7 @@ def _least_squares(regressors: Array, targets: Array) -> Array:
 
 
 def _stable(poles: Array) -> Array:
-    """Reflect roots from outside the unit circle, and keep them clear of it."""
+    """Make the filter stable: reflect its poles into the unit circle, to within ``MAX_RADIUS``."""
     companion = np.tile(np.eye(ORDER, k=-1), (len(poles), 1, 1))
     companion[:, 0] = -poles
     roots = np.linalg.eigvals(companion)

@@ -1,4 +1,4 @@
-"""The array type of our annotations, and small array helpers."""
+"""This module has the array type of our annotations, and small array helpers."""
 
 import mmap
 from typing import Any
@@ -29,7 +29,7 @@ def row_power(values: Array) -> Array:
 
 
 def row_sum(values: Array) -> Array:
-    """Sum along the last axis; for short rows, far faster than ``sum``."""
+    """Sum along the last axis. For short rows this is far faster than ``sum``."""
     flat = values.reshape(-1, values.shape[-1]) @ np.ones(values.shape[-1], values.dtype)
     return flat.reshape(values.shape[:-1])
 
@@ -50,7 +50,7 @@ def evenly_chosen(items: Array, most: int) -> Array:
 
 
 def release_pages(array: Array) -> None:
-    """Let the system take back the pages of a read-only memory map; other arrays are left."""
+    """Let the system take back the pages of a read-only memory map. Other arrays are ignored."""
     owner: Any = array
     while getattr(owner, "base", None) is not None:
         owner = owner.base

@@ -1,11 +1,11 @@
-"""Faults that a user can mend. A message names the file, the cause and the remedy."""
+"""These are the errors that a user can fix. A message names the file, the cause and the remedy."""
 
 EXIT_INTERNAL = 70
 EXIT_INTERRUPTED = 130
 
 
 class BidsHrfError(Exception):
-    """Base of every error that is shown without a traceback."""
+    """This is the base class of every error that is shown without a traceback."""
 
     exit_code = EXIT_INTERNAL
 
@@ -35,4 +35,4 @@ class OutputError(BidsHrfError):
 
 
 class NoEventsError(InputError):
-    """A run has nothing to model. In a study it is skipped, which is no failure."""
+    """A run has no events to model. In a study it is skipped, and does not count as a failure."""

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before anything large is allocated."""
+"""Input that exceeds these limits is refused before anything large is allocated."""
 
 MAX_CONDITIONS = 500
 MAX_LAGS = 1_000

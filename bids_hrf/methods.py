@@ -1,4 +1,4 @@
-"""The table of methods. A row gives the flag's choice, the interface and the methods text.
+"""Each method has a row here, which gives its flag's choice, its interface and its methods text.
 
 The estimator itself is ``estimator`` in ``bids_hrf.estimators.<name>``, with ``_`` for ``-``. It is
 imported when it is used, so that ``--help`` answers at once.
@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Method:
-    """``sentence`` ends "a curve was estimated in each voxel ..." and may name any {setting}.
+    """This describes one choice of ``--method``.
 
+    ``sentence`` completes "a curve was estimated in each voxel ..." and may name any {setting}.
     ``length`` is the default last lag in seconds. A method that is not ``regularised`` has a
-    default step of one TR, and no prior in its deviance. One that ``decides`` gives its own
-    ``stat-active``. One that ``takes_prior`` can be given a learned one, and its sentence a
-    {source} for that.
+    default step of one TR, and no prior in its deviance. A method that ``decides`` gives its own
+    ``stat-active``. A method that ``takes_prior`` accepts a learned prior, and {source} in its
+    sentence says where the prior came from.
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""What was assumed, dropped or repaired. Notes travel with the results into log and report."""
+"""Notes say what was assumed, dropped or repaired. They go with the results into log and report."""
 
 import re
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ _DETAILS = re.compile(rf"{_DETAIL}(?:[-, ]+{_DETAIL})*(?: and \d+ more)?")
 
 @dataclass(frozen=True)
 class Note:
-    """A remark for the user; a warning is one that may change how results should be read."""
+    """This is a remark for the user. A warning may change how the results should be read."""
 
     text: str
     warning: bool = True
@@ -22,7 +22,7 @@ class Note:
 
 
 def merged(notes: Iterable[Note]) -> list[Note]:
-    """Say each thing once, naming the files that it is about.
+    """Merge the notes that have the same text, naming the first file and counting the others.
 
     >>> [str(note) for note in merged([Note("Odd.", source="a"), Note("Odd.", source="b")])]
     ['a and 1 more: Odd.']
@@ -37,7 +37,7 @@ def merged(notes: Iterable[Note]) -> list[Note]:
 
 
 def alike_merged(notes: Iterable[Note]) -> list[Note]:
-    """Merge also the notes that differ only in figures and quoted names, and name their subjects.
+    """Merge notes that differ only in numbers and quoted names, and list their subjects.
 
     >>> print(*alike_merged([Note(f"{n} are odd.", source=f"sub-{n}_task-a") for n in (4, 7)]))
     sub-4, sub-7: 4 are odd. (Details are of sub-4; each report has its own.)
@@ -45,18 +45,18 @@ def alike_merged(notes: Iterable[Note]) -> list[Note]:
     kinds: dict[tuple[str, bool], list[Note]] = {}
     for note in dict.fromkeys(notes):
         kinds.setdefault((_DETAILS.sub("#", note.text), note.warning), []).append(note)
-    found = []
+    result = []
     for first, *others in kinds.values():
         sources = (note.source + " " + note.text for note in (first, *others))
-        subjects = list(dict.fromkeys(m[0] for own in sources if (m := _SUBJECT.search(own))))
+        subjects = list(dict.fromkeys(m[0] for text in sources if (m := _SUBJECT.search(text))))
         if len(subjects) < 2:
-            found += merged([first, *others])
+            result += merged([first, *others])
             continue
         whose = name_some(subjects, 8 if first.warning else 1).replace("'", "")
         varies = any(note.text != first.text for note in others)
         details = f" (Details are of {subjects[0]}; each report has its own.)" * varies
-        found.append(Note(first.text + details, first.warning, whose))
-    return found
+        result.append(Note(first.text + details, first.warning, whose))
+    return result
 
 
 def name_some(names: Iterable[object], most: int = 6) -> str:

@@ -1,4 +1,4 @@
-"""Work spread over threads, each with a single-threaded BLAS."""
+"""This module spreads work over threads, each with a single-threaded BLAS."""
 
 import os
 from collections import deque
@@ -58,7 +58,10 @@ def prefetched(items: Iterator[Item], ahead: int = 1) -> Iterator[Item]:
 
 @contextmanager
 def meanwhile(work: Callable[[int], Value], threads: int) -> Iterator[Callable[[], Value]]:
-    """Run ``work(threads)`` beside the block, or with one thread before it; yield its getter."""
+    """Run ``work(threads)`` alongside the ``with`` block; yield a function that gets its result.
+
+    With one thread, the work finishes before the block starts.
+    """
     with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(1) as pool:
         job = pool.submit(work, threads)
         if threads == 1:

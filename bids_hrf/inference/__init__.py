@@ -1,1 +1,1 @@
-"""Tests, shape, cross-validation and group statistics, on arrays."""
+"""This package has the tests, shape measures, cross-validation and group statistics, on arrays."""

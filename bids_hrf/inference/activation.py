@@ -1,8 +1,9 @@
-"""Calibrated tests of "no response". Nothing here depends on the method that estimates the curves.
+"""This module tests for a response in each voxel, whatever method estimates the curves.
 
-A first pass tests for any plausible shape. The voxels that it finds teach the brain's own shape,
-and a second pass tests for that and for the canonical one. The p-values are combined, so that a
-common response is found with a t test's power, and a rare one is still found.
+A first pass tests for any plausible shape. The voxels that it finds determine the brain's common
+shape, and a second pass tests for that shape and for the canonical one. The p-values are combined
+into one calibrated test, which finds a common response with a t test's power and still finds a rare
+one.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,18 +22,18 @@ from bids_hrf.model.contrasts import Contrast, omnibus_name
 from bids_hrf.solver.problem import BlockValues, Problem
 from bids_hrf.solver.system import Block, System
 
-RESPONSIVE_FDR = 0.05  # of the voxels that priors are learned from
-ANY_SHAPE = 0.15  # its weight in the combination
+RESPONSIVE_FDR = 0.05  # the FDR level that selects the voxels that priors are learned from
+ANY_SHAPE = 0.15  # the weight of the test of any shape in the combination
 _FAR_WORSE = 8.0  # in log likelihood
 
 
 @dataclass(frozen=True)
 class Activation:
-    """z (tests x voxels) of each condition, all together, and each contrast, in that order.
+    """This holds z (tests x voxels) for each condition, then the omnibus test, then each contrast.
 
-    What the design cannot determine is NaN. ``summary`` is the hand-over to the group.
-    ``signed`` tests the size under the commonest of the ``common`` shapes; for all together it is
-    NaN.
+    What the design cannot determine is NaN. ``summary`` holds the sufficient statistics for the
+    group level. ``signed`` is the z of the amplitude under the commonest of the ``common`` shapes,
+    and is NaN for the omnibus test.
     """
 
     names: tuple[str, ...]
@@ -43,12 +44,12 @@ class Activation:
 
     @property
     def each(self) -> Array:
-        """z of each condition."""
+        """This is the z of each condition (conditions x voxels)."""
         return self.z[: len(self.summary.coefficients)]
 
     @property
     def omnibus(self) -> Array:
-        """z of all conditions together."""
+        """This is the z of all conditions together."""
         return self.z[len(self.each)]
 
     def rates(self, level: float = RESPONSIVE_FDR) -> Array:
@@ -56,11 +57,11 @@ class Activation:
         return np.array([fdr_discoveries(z, level).mean() for z in self.each])
 
     def responsive(self, level: float = RESPONSIVE_FDR) -> Array:
-        """Return the voxels that respond to all conditions together, or clearly to any one."""
-        found = fdr_discoveries(self.omnibus, level)
+        """Return the voxels that pass the omnibus test, or clearly respond to any one condition."""
+        passed = fdr_discoveries(self.omnibus, level)
         for z in self.each:
-            found |= fdr_discoveries(z, level / len(self.each))
-        return np.flatnonzero(found)
+            passed |= fdr_discoveries(z, level / len(self.each))
+        return np.flatnonzero(passed)
 
 
 # Estimators get the tests as a function, because only those that learn from the data need them.
@@ -68,22 +69,24 @@ Tests = Callable[[], Activation]
 
 
 def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activation:
-    """Test every voxel."""
+    """Test every voxel for each condition, for all conditions together, and for each contrast."""
     design = problem.design
-    scales, each = problem.noise.test_scales, np.eye(len(design.conditions))
+    scales, identity = problem.noise.test_scales, np.eye(len(design.conditions))
     if scales is not None:
         problem = replace(problem, noise=replace(problem.noise, run_scales=scales))
     sums = [[c.weights.get(name, 0.0) for name in design.conditions] for c in contrasts]
-    effects = np.array([*each, *(row / design.each_scale for row in sums)])
+    effects = np.array([*identity, *(row / design.each_scale for row in sums)])
     information = Information.of(problem)
     first = problem.run(lambda system: any_shape_test(system, effects, information), keep=True)
-    common = common_shapes(problem, first["z"][:, : len(each) + 1].T)
+    common = common_shapes(problem, first["z"][:, : len(identity) + 1].T)
     second = problem.run(
         lambda system: _combined_test(system, effects, common, first["z"]), keep=scales is None
     )
     names = (*design.conditions, omnibus_name(design.conditions), *(c.name for c in contrasts))
-    summary = SufficientStatistics(information, first["summary"].transpose(1, 2, 0), first["noise"])
-    return Activation(names, second["z"].T, summary, second["signed"].T, common)
+    statistics = SufficientStatistics(
+        information, first["theta"].transpose(1, 2, 0), first["noise"]
+    )
+    return Activation(names, second["z"].T, statistics, second["signed"].T, common)
 
 
 def _combined_test(
@@ -93,14 +96,16 @@ def _combined_test(
     weights = np.r_[ANY_SHAPE, (1 - ANY_SHAPE) * common.shares]
 
     def test(block: Block) -> BlockValues:
-        first, found = any_shape[block.voxels], [each(block) for each in tests]
-        known = np.array([own.log_p for own in found])
+        first, results = any_shape[block.voxels], [shape_test(block) for shape_test in tests]
+        shape_logs = np.array([result.log_p for result in results])
         # Where a shape fits far worse than the other, its misfit could pass for a response.
-        fits = np.array([own.fit for own in found])
-        better = known[fits.argmax(axis=0), np.arange(len(first))]
-        known = np.where((fits < fits.max(axis=0) - _FAR_WORSE)[:, :, None], better, known)
+        fits = np.array([result.fit for result in results])
+        better = shape_logs[fits.argmax(axis=0), np.arange(len(first))]
+        shape_logs = np.where(
+            (fits < fits.max(axis=0) - _FAR_WORSE)[:, :, None], better, shape_logs
+        )
         logs = special.log_ndtr(-first.astype(float))
-        logs = np.concatenate([logs[None], np.where(np.isnan(known), logs, known)])
-        return {"z": combined_z(logs, weights), "signed": found[0].signed + 0 * first}
+        logs = np.concatenate([logs[None], np.where(np.isnan(shape_logs), logs, shape_logs)])
+        return {"z": combined_z(logs, weights), "signed": results[0].signed + 0 * first}
 
     return test

@@ -1,7 +1,8 @@
-"""Clusters of a signed z map: connected places beyond a threshold, on the same side of zero.
+"""This module finds the clusters of a signed z map, and their family-wise p-values.
 
-A graph is a symmetric sparse matrix over the analysed places. Voxels touch if they share a face,
-as in nilearn's tables, and vertices if they share an edge of the mesh.
+A cluster is a connected set of voxels or vertices beyond a threshold, on the same side of zero.
+They are the nodes of a graph, which is a symmetric sparse matrix. Voxels touch if they share a
+face, as in nilearn's tables, and vertices if they share an edge of the mesh.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ THRESHOLD = 3.1
 
 
 def graph_of(pairs: Array, size: int) -> csr_array:
-    """Return the graph of pairs of places (2 x count); a pair with -1 in it is left out."""
+    """Return the graph with these pairs of nodes (2 x count) as edges, except pairs with a -1."""
     pairs = pairs[:, (pairs >= 0).all(axis=0)].astype(np.int32)
     both = np.hstack([pairs, pairs[::-1]])
     return csr_array((np.ones(both.shape[1], bool), tuple(both)), shape=(size, size))
@@ -24,9 +25,9 @@ def graph_of(pairs: Array, size: int) -> csr_array:
 
 def face_graph(coordinates: Array) -> csr_array:
     """Return the graph of the voxels (voxels x 3) that share a face."""
-    places, size = coordinates - coordinates.min(axis=0) + 1, len(coordinates)
-    strides = np.cumprod([1, *(places.max(axis=0) + 2)])
-    index, cells = np.full(strides[3], -1, np.int32), places @ strides[:3]
+    padded, size = coordinates - coordinates.min(axis=0) + 1, len(coordinates)
+    strides = np.cumprod([1, *(padded.max(axis=0) + 2)])
+    index, cells = np.full(strides[3], -1, np.int32), padded @ strides[:3]
     index[cells] = np.arange(size)
     near = index.take(cells[:, None] + np.r_[-strides[2::-1], strides[:3]]).ravel()
     there = np.flatnonzero(near >= 0)
@@ -34,23 +35,23 @@ def face_graph(coordinates: Array) -> csr_array:
     return csr_array((np.ones(len(there), bool), near[there], starts), shape=(size, size))
 
 
-def components(graph: csr_array, places: Array, layers: Array) -> Array:
-    """Number the connected sets among ``places``. Places of different ``layers`` never touch."""
+def components(graph: csr_array, nodes: Array, layers: Array) -> Array:
+    """Label the connected components among ``nodes``. Nodes of different ``layers`` never touch."""
     from scipy.sparse.csgraph import connected_components
 
-    keys = layers.astype(np.int64) * graph.shape[0] + places
-    order, near = np.argsort(keys), graph[places].tocoo()
-    wanted = (keys - places)[near.row] + near.col
-    found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
-    pairs = np.array([near.row, np.where(keys[found] == wanted, found, -1)])
+    keys = layers.astype(np.int64) * graph.shape[0] + nodes
+    order, near = np.argsort(keys), graph[nodes].tocoo()
+    wanted = (keys - nodes)[near.row] + near.col
+    matches = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    pairs = np.array([near.row, np.where(keys[matches] == wanted, matches, -1)])
     return np.asarray(connected_components(graph_of(pairs, len(keys)), directed=False)[1])
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each cluster's highest place, its size, and its mass ``Σ (|z| - threshold)``.
+    """This holds each cluster's peak node, its size, and its mass ``Σ (|z| - threshold)``.
 
-    The highest peak comes first. ``labels`` numbers each place's cluster from 1.
+    The highest peak comes first. ``labels`` numbers each node's cluster from 1.
     """
 
     peaks: Array
@@ -61,30 +62,31 @@ class Clusters:
     @classmethod
     def of(cls, z: Array, graph: csr_array, threshold: float = THRESHOLD) -> Self:
         """Find the clusters of ``|z| > threshold``."""
-        places, labels = np.flatnonzero(np.abs(z) > threshold), np.zeros(len(z), int)
-        places = places[np.argsort(-np.abs(z[places]), kind="stable")]
-        sets = components(graph, places, z[places] > 0)
+        nodes, labels = np.flatnonzero(np.abs(z) > threshold), np.zeros(len(z), int)
+        nodes = nodes[np.argsort(-np.abs(z[nodes]), kind="stable")]
+        sets = components(graph, nodes, z[nodes] > 0)
         firsts = np.unique(sets, return_index=True)[1]
         sets = np.argsort(np.argsort(firsts))[sets]
-        labels[places] = sets + 1
-        masses = np.bincount(sets, np.abs(z[places]) - threshold)
-        return cls(places[np.sort(firsts)], np.bincount(sets), masses, labels)
+        labels[nodes] = sets + 1
+        masses = np.bincount(sets, np.abs(z[nodes]) - threshold)
+        return cls(nodes[np.sort(firsts)], np.bincount(sets), masses, labels)
 
     def count(self, chosen: Array) -> Array:
-        """Return how many of the chosen places each cluster has."""
+        """Return how many of the chosen nodes each cluster has."""
         return np.bincount(self.labels[chosen], minlength=len(self.peaks) + 1)[1:]
 
 
 def mass_p_values(masses: Array, beyond: Array, n_flips: int, graph: csr_array) -> Array:
-    """Return the share of flips whose heaviest cluster reaches each mass; the data count as one.
+    """Return each mass's family-wise p: the share of permutations with as heavy a cluster.
 
-    ``beyond`` has a row of flip, place and z for each place beyond the threshold in a null map.
+    The observed data count as one of the ``n_flips`` sign-flip permutations. ``beyond`` has a row
+    (permutation, node, z) for each node beyond the threshold in a null map.
     """
     heaviest, beyond = np.zeros(n_flips), beyond[np.lexsort(beyond.T[1::-1])]
     starts = np.searchsorted(beyond[:, 0], np.unique(beyond[200_000::200_000, 0]))
     for part in np.split(beyond, starts):
-        flips, z = part[:, 0].astype(int), part[:, 2].astype(float)
-        sets = components(graph, part[:, 1].astype(int), 2 * flips + (z > 0))
-        np.maximum.at(heaviest, flips, np.bincount(sets, np.abs(z) - THRESHOLD)[sets])
+        permutation, z = part[:, 0].astype(int), part[:, 2].astype(float)
+        sets = components(graph, part[:, 1].astype(int), 2 * permutation + (z > 0))
+        np.maximum.at(heaviest, permutation, np.bincount(sets, np.abs(z) - THRESHOLD)[sets])
     reached = n_flips - 1 - np.searchsorted(np.sort(heaviest[1:]), masses * (1 - 1e-4))
     return (1 + reached) / n_flips

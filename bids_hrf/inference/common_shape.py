@@ -1,7 +1,7 @@
-"""The shape that a brain's responses share, chosen from a family of double gammas.
+"""This module chooses the shape that a brain's responses share, from a family of double gammas.
 
-A family cannot take the shape of noise, and one choice for many voxels hardly depends on any one
-of them. So a test that uses the choice keeps its level.
+The family cannot take the shape of noise, and one choice for many voxels hardly depends on any one
+of them. A test that uses the chosen shape therefore keeps its false positive rate.
 """
 
 from dataclasses import dataclass
@@ -22,14 +22,14 @@ _STRONGEST_Z = 5.0  # a stronger response counts as no more than this
 _EVIDENCE = 8.0  # log likelihood by which another shape must beat the usual one alone
 _SHARES = np.array([0.15, 0.3, 0.5, 0.7, 0.95])
 _RIDGE = 0.02  # of the other conditions' strength
-_MODES = 14
+_N_BASIS = 14
 
 
 @dataclass(frozen=True)
 class CommonShapes:
-    """One or two ``shapes`` (count x free lags) of unit norm, the commoner first, and ``shares``.
+    """This holds one or two ``shapes`` (count x free lags) of unit norm, and their ``shares``.
 
-    One of them is the canonical HRF, stretched to the expected peak.
+    The commoner shape is first. One of them is the canonical HRF, stretched to the expected peak.
     """
 
     shapes: Array
@@ -37,27 +37,28 @@ class CommonShapes:
 
     @property
     def covariance(self) -> Array:
-        """Their second moment over lags, of trace 1."""
+        """This is the shapes' second moment over lags, with a trace of 1."""
         return self.shapes.T * self.shares @ self.shapes
 
 
 def common_shapes(problem: Problem, z: Array) -> CommonShapes:
-    """Learn from the responses that ``z`` (conditions, then all together x voxels) finds.
+    """Learn the common shapes from the responses that are significant in ``z``.
 
-    The model is a mixture of the usual shape and one other. A response's log likelihood under a
-    shape is half the squared z of that shape's amplitude.
+    ``z`` (tests x voxels) has each condition and then the omnibus test. The model is a mixture of
+    the canonical shape and one other. A response's log likelihood under a shape is half the squared
+    z of that shape's amplitude.
     """
     grid = problem.design.grid
     usual = CommonShapes(usual_shape(grid)[None], np.ones(1))
-    found = np.array([fdr_discoveries(each, _FDR) for each in z[:-1]])
-    found |= fdr_discoveries(z[-1], _FDR) & (z[:-1] >= np.fmax.reduce(z[:-1]))
-    if found.any(axis=0).sum() < FEWEST:
+    detected = np.array([fdr_discoveries(row, _FDR) for row in z[:-1]])
+    detected |= fdr_discoveries(z[-1], _FDR) & (z[:-1] >= np.fmax.reduce(z[:-1]))
+    if detected.any(axis=0).sum() < FEWEST:
         return usual
-    voxels = problem.series.sample(MOST, np.flatnonzero(found.any(axis=0)))
+    voxels = problem.series.sample(MOST, np.flatnonzero(detected.any(axis=0)))
     shapes = np.vstack([usual.shapes, possible_shapes(grid)])
     squares = np.vstack(
         [
-            _squared_z(system, block, found[:, voxels[block.voxels]], shapes)
+            _squared_z(system, block, detected[:, voxels[block.voxels]], shapes)
             for system, block in problem.take(voxels).coarse().reduced()
         ]
     )
@@ -78,28 +79,28 @@ def common_shapes(problem: Problem, z: Array) -> CommonShapes:
     return CommonShapes(shapes[[int(other), 0]][order], np.array([share, 1 - share])[order])
 
 
-def _squared_z(system: System, block: Block, found: Array, shapes: Array) -> Array:
-    """Return ``(sᵗb)² / (sᵗG s σ²)`` for each response that was found (responses x shapes).
+def _squared_z(system: System, block: Block, detected: Array, shapes: Array) -> Array:
+    """Return ``(sᵗb)² / (sᵗG s σ²)`` for each detected response (responses x shapes).
 
-    G and b are a condition's own, on the modes of all possible shapes, with the other conditions
-    integrated out under a loose prior.
+    G and b are those of the response's condition, on the basis functions of all possible shapes.
+    The other conditions are integrated out under a weak prior.
     """
-    count = int(np.clip(1_000 // len(found), 3, _MODES))
-    modes = square_root(possible_covariance(system.design.grid))[:, :count]
-    regressors = (system.root.reshape(-1, len(modes)) @ modes).reshape(len(system.root), -1)
-    gram, count = regressors.T @ regressors, modes.shape[1]
+    count = int(np.clip(1_000 // len(detected), 3, _N_BASIS))
+    basis = square_root(possible_covariance(system.design.grid))[:, :count]
+    regressors = (system.root.reshape(-1, len(basis)) @ basis).reshape(len(system.root), -1)
+    gram, count = regressors.T @ regressors, basis.shape[1]
     ridge = _RIDGE * strengths(gram, np.ones(count))
     ridge += 1e-9 * ridge.max() or 1
     errors = np.linalg.inv(gram + np.diag(ridge.repeat(count)))
     products = block.coords @ regressors
     solved = products @ errors
     noise = np.maximum(block.total - (solved * products).sum(axis=1), 1e-9 * block.total)
-    coefficients, parts = shapes @ modes / row_power(modes.T), []
-    for index, voxels in enumerate(found & block.usable):
-        own = slice(index * count, (index + 1) * count)
-        filters = coefficients @ np.linalg.inv(errors[own, own])
+    coefficients, parts = shapes @ basis / row_power(basis.T), []
+    for index, voxels in enumerate(detected & block.usable):
+        span = slice(index * count, (index + 1) * count)
+        filters = coefficients @ np.linalg.inv(errors[span, span])
         information = (filters * coefficients).sum(axis=1) - ridge[index] * row_power(coefficients)
-        squares = (solved[voxels, own] @ filters.T) ** 2 / np.maximum(
+        squares = (solved[voxels, span] @ filters.T) ** 2 / np.maximum(
             information, 1e-6 * ridge[index]
         )
         parts.append((squares * (system.design.dof / noise[voxels, None])).astype(np.float32))

@@ -1,4 +1,4 @@
-"""Held-out R²: did estimating the curve predict better than assuming it?"""
+"""Held-out R² shows whether estimating the curve predicts better than assuming it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -30,10 +30,11 @@ Trainer = Callable[[Problem, Tests], Estimator]
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Each model's R² in every voxel (``maps``), and in the voxels that each fold chose.
+    """This holds each model's R² in every voxel (``maps``), and in each fold's chosen voxels.
 
-    ``explained`` has each model's sum for each fold, and ``total`` the folds' variance. Every
-    voxel counts by its share of its own variance. ``voxels`` is the number that each fold chose.
+    For each fold, ``explained`` has the variance that each model explains, ``total`` the whole
+    variance, and ``voxels`` the number of chosen voxels. The sums are over the chosen voxels, each
+    divided by its variance over all folds.
     """
 
     maps: dict[str, Array]
@@ -42,17 +43,17 @@ class HeldOut:
     voxels: Array
 
     def summary(self) -> dict[str, Any]:
-        """Return each model's R² in the chosen voxels, and whether the shape clearly paid.
+        """Return each model's R² in the chosen voxels, and whether estimating the shape helped.
 
         It did if ``cvr2`` beats ``cvr2fixed`` by ``CLEAR_GAIN``, and in three of every four folds.
         """
         if self.voxels.mean() < FEWEST_CHOSEN:
             return {"Voxels": round(float(self.voxels.mean())), "ShapePaid": False}
-        found = {name: float(own.sum() / self.total.sum()) for name, own in self.explained.items()}
+        r2 = {name: float(sums.sum() / self.total.sum()) for name, sums in self.explained.items()}
         wins = (self.explained["cvr2"] > self.explained["cvr2fixed"])[self.total > 0].mean()
-        gain = found["cvr2"] - max(found["cvr2fixed"], 0)
-        paid = wins >= 0.75 and gain > CLEAR_GAIN * found["cvr2"] > 0
-        return found | {"Voxels": round(float(self.voxels.mean())), "ShapePaid": bool(paid)}
+        gain = r2["cvr2"] - max(r2["cvr2fixed"], 0)
+        paid = wins >= 0.75 and gain > CLEAR_GAIN * r2["cvr2"] > 0
+        return r2 | {"Voxels": round(float(self.voxels.mean())), "ShapePaid": bool(paid)}
 
 
 def canonical_glm(problem: Problem, tests: Tests) -> Estimator:
@@ -63,13 +64,13 @@ def canonical_glm(problem: Problem, tests: Tests) -> Estimator:
 
 
 def plain_fir(problem: Problem, tests: Tests) -> Estimator:
-    """Return least squares that does not refuse a singular fold."""
+    """Return the least-squares FIR estimator. Unlike ``ml``, it accepts a singular fold."""
     return Estimator(lambda system: LeastSquares(system).solve)
 
 
 @dataclass(frozen=True)
 class _Fold:
-    """The training data, and which scans of which runs are held out."""
+    """This holds a fold's training data, and which scans of which runs are held out."""
 
     series: Series
     design: Design
@@ -77,7 +78,7 @@ class _Fold:
 
 
 def _folds(series: Series, design: Design) -> Iterator[_Fold]:
-    """Hold out runs; in a single run, quarters of its scans, each by a regressor of its own."""
+    """Yield folds that hold out runs, or quarters of a single run by spike regressors."""
     n_runs = len(design.runs)
     if n_runs > 1:
         for held in np.array_split(np.arange(n_runs), min(n_runs, FOLDS)):
@@ -107,8 +108,8 @@ def held_out_r2(
 
     The noise model, the tests and any prior are learned anew in each fold. R² is the share of the
     variance left by drift and confounds that the held-out predictions explain. Each fold chooses
-    the voxels that respond in its training data, by tests that hold the canonical shape and free
-    ones, so that the choice favours no model and has not seen what is predicted.
+    the voxels that respond in its training data. Its tests cover both the canonical shape and free
+    ones, so the choice favours no model and has not seen the held-out data.
     """
     designs = {name: (designs or {}).get(name, problem.design) for name in trainers}
     folds = list(_folds(problem.series, problem.design))
@@ -122,9 +123,9 @@ def held_out_r2(
         tests, means = cache(partial(activation, training)), BlockValues()
         chosen[index, tests().responsive()] = True
         for name, train in trainers.items():
-            own = replace(training, design=designs[name].with_runs(fold.design.runs))
-            own = training if designs[name] is problem.design else own
-            means |= own.run(_means(name, train(own, tests)), keep=True)
+            variant = replace(training, design=designs[name].with_runs(fold.design.runs))
+            variant = training if designs[name] is problem.design else variant
+            means |= variant.run(_means(name, train(variant, tests)), keep=True)
         pending[index] = (fold.held, means)
         if len(problem.design.runs) > 1 or len(pending) == FOLDS:  # whole runs are predicted
             for run in fold.held:
@@ -168,11 +169,11 @@ def _score(
             for name, x in matrices.items()
         ]
         for index, (held, _) in folds.items():
-            sums[:, index, voxels] += [row_power(each[held[run]].T) for each in (data, *errors)]
+            sums[:, index, voxels] += [row_power(part[held[run]].T) for part in (data, *errors)]
 
     for level in np.unique(series.slices):
         matrices = {
-            name: own.matrix(run, series.delays[level, run]) for name, own in designs.items()
+            name: design.matrix(run, series.delays[level, run]) for name, design in designs.items()
         }
         voxels = np.flatnonzero(series.slices == level)
         parts = np.array_split(voxels, 1 + len(voxels) // 1_024)

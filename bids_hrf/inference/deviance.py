@@ -1,8 +1,8 @@
-"""Marrelec's deviance of a given curve (eq. 10), as published.
+"""This module tests the data against a given curve by Marrelec's deviance (eq. 10).
 
-It is taken under the paper's own model, whatever method estimates the curves; for ``ml`` that
-is the paper's model without a prior, and the deviance is the FIR F test. Under the prior its
-nominal tail is far too conservative: threshold ``stat-z`` instead.
+The deviance always uses the paper's model, whatever method estimates the curves. For ``ml`` the
+model has no prior, and the deviance is the FIR F test. Under the prior, its nominal p-value is far
+too conservative, so threshold ``stat-z`` instead.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _LOG_STEP = 0.25
 
 @dataclass(frozen=True)
 class Deviance:
-    """ρ(h₀), and q0 = -log10 of its nominal tail: (conditions + 1) x voxels, all together last."""
+    """This holds ρ(h₀) and q0 = -log10 of its nominal p, as (conditions, then omnibus x voxels)."""
 
     deviance: Array
     q0: Array
@@ -40,7 +40,7 @@ def deviance(problem: Problem, curve: Array | None = None, *, smooth: bool = Tru
 
 
 def deviance_analysis(design: Design, curve: Array | None = None, *, smooth: bool) -> Analysis:
-    """Return the same test as part of another pass over the data."""
+    """Return the test of ``deviance`` as an analysis that can share a pass over the data."""
     return partial(
         _smooth_deviance if smooth else _plain_deviance, null=_null_curves(design, curve)
     )
@@ -58,17 +58,18 @@ def _null_curves(design: Design, curve: Array | None) -> Array:
 
 
 def _with_tail(forms: Array, scale: Array, design: Design, dof: int) -> BlockValues:
-    """The F distribution applies to ρ divided by the number of unknowns tested."""
+    """Return ρ and q0. The F distribution applies to ρ divided by the number of unknowns tested."""
     rho = np.maximum(forms, 0) / scale[:, None]
     parts = ((rho[:, :-1], design.grid.n_free), (rho[:, -1:], design.n_unknowns))
-    logs = np.hstack([many_log_f_tails(own / size, size, dof) for own, size in parts])
+    logs = np.hstack([many_log_f_tails(part / size, size, dof) for part, size in parts])
     return {"deviance": rho, "q0": logs / -np.log(10)}
 
 
 def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValues]:
-    """Eq. 10: ``ρ = (h - h₀)ᵗ V⁻¹ (h - h₀) / s²``, with ``V = (XᵗJX + ε² Q)⁻¹`` or its block.
+    """Return the test of eq. 10, ``ρ = (h - h₀)ᵗ V⁻¹ (h - h₀) / s²``.
 
-    ``null`` is h₀ (conditions x free lags).
+    V is ``(XᵗJX + ε² Q)⁻¹``, or one condition's block of it. ``null`` is h₀ (conditions x free
+    lags).
     """
     design, model = system.design, EpsMap(system)
     spectrum, root = model.spectrum, smoothness_root(design.grid)
@@ -98,10 +99,8 @@ def _smooth_deviance(system: System, null: Array) -> Callable[[Block], BlockValu
         share = (fit.weight[order] / np.exp(levels * _LOG_STEP) - 1) / np.expm1(_LOG_STEP)
         products = np.empty((2, *difference.shape), np.float32)
         for start, stop in pairwise([0, *np.flatnonzero(np.diff(levels)) + 1, len(levels)]):
-            for above, room in enumerate(products[:, :, start:stop]):
-                np.matmul(
-                    difference[:, start:stop], precision(int(levels[start]) + above), out=room
-                )
+            for above, out in enumerate(products[:, :, start:stop]):
+                np.matmul(difference[:, start:stop], precision(int(levels[start]) + above), out=out)
         low, high = np.einsum("jcvk,cvk->jcv", products, difference)
         forms = np.empty((len(order), len(null) + 1))
         forms[order, :-1] = ((low + share * (high - low)) * fit.scale[order]).T
@@ -121,8 +120,8 @@ def _plain_deviance(system: System, null: Array) -> Callable[[Block], BlockValue
         posterior = fit.solve(block)
         difference = posterior.mean - null.ravel()
         parts = difference.reshape(-1, *null.shape).transpose(1, 0, 2)
-        each = np.einsum("cvk,cvk->vc", parts @ precision, parts)
-        forms = np.column_stack([each, row_power(difference @ system.root.T)])
+        by_condition = np.einsum("cvk,cvk->vc", parts @ precision, parts)
+        forms = np.column_stack([by_condition, row_power(difference @ system.root.T)])
         return _with_tail(forms, posterior.noise_variance, system.design, fit.dof)
 
     return test

@@ -1,4 +1,4 @@
-"""The shape of a curve's main lobe, read from the cubic spline through its points."""
+"""This module measures the main lobe of a curve, on the cubic spline through its points."""
 
 from functools import lru_cache
 
@@ -11,7 +11,7 @@ ONSET_LEVEL = 0.1  # of the height
 
 @lru_cache(maxsize=8)
 def _bends(n_lags: int) -> Array:
-    """The matrix that turns values into a natural spline's second derivatives, in steps."""
+    """Return the matrix that turns values into a natural spline's second derivatives, in steps."""
     inner = n_lags - 2
     system = 4 * np.eye(inner) + np.eye(inner, k=1) + np.eye(inner, k=-1)
     matrix = np.pad(
@@ -21,7 +21,7 @@ def _bends(n_lags: int) -> Array:
 
 
 class _Spline:
-    """Splines through the columns of ``values`` (lags x curves); positions are counted in steps."""
+    """These splines interpolate the columns of ``values`` (lags x curves), in units of steps."""
 
     def __init__(self, values: Array) -> None:
         self.values, self.last = values, len(values) - 1
@@ -50,14 +50,14 @@ class _Spline:
         value = np.where(at_end, self.at(index), a + x * (b + x * (c + x * d)))
         return np.where(at_end, np.nan, left + x), value, 2 * c + 6 * d * x
 
-    def crossing(self, left: Array, found: Array, level: Array) -> Array:
+    def crossing(self, left: Array, crosses: Array, level: Array) -> Array:
         """Return where the spline passes ``level`` between ``left`` and the next point."""
         a, b, c, d = self.piece(np.clip(left, 0, self.last - 1))
         x = np.clip((level - a) / (b + c + d), 0, 1)
         for _ in range(2):
             excess = a + x * (b + x * (c + x * d)) - level
             x = np.clip(x - excess / (b + x * (2 * c + 3 * d * x)), 0, 1)
-        return np.where(found, left + x, np.nan)
+        return np.where(crosses, left + x, np.nan)
 
     def rise(self, before: Array, level: Array) -> Array:
         left = _last((self.values < level) & before)
@@ -83,12 +83,13 @@ def _first(chosen: Array) -> Array:
 def curve_shape(
     curves: Array, lags: Array, sd: Array | None = None, slope_sd: Array | None = None
 ) -> dict[str, Array]:
-    """Describe curves (... x lags) on an even grid; what is undefined is NaN.
+    """Measure curves (... x lags) on an even grid of lags. An undefined measure is NaN.
 
     The main lobe is the largest of either sign. ``height`` is signed; ``ttp`` is the time of the
     peak; ``fwhm`` the width at half height; ``onset`` the last time before the peak at a tenth
     of the height; ``undershoot`` the signed extreme of the opposite lobe after the peak, or 0.
-    Given the sd of each point and of each step's slope, ``heightsd`` and ``ttpsd`` are added.
+    Given the standard errors of each point (``sd``) and of each step's slope (``slope_sd``), those
+    of the height and of the peak time are added as ``heightsd`` and ``ttpsd``.
 
     >>> lags = np.arange(13.0)
     >>> shape = curve_shape(-2 * np.exp(-((lags - 5.3) ** 2) / 8), lags)
@@ -97,14 +98,14 @@ def curve_shape(
     """
     curves = np.asarray(curves, np.result_type(curves, np.float32))
     flat, step = np.moveaxis(curves, -1, 0).copy().reshape(len(lags), -1), float(lags[1] - lags[0])
-    sizes, steps = np.abs(flat), np.arange(len(lags), dtype=np.int32)[:, None]
-    peak = _first(sizes == sizes.max(axis=0))
+    absolute, steps = np.abs(flat), np.arange(len(lags), dtype=np.int32)[:, None]
+    peak = _first(absolute == absolute.max(axis=0))
     sign = np.sign(flat.take(peak * len(peak) + np.arange(len(peak))))
     spline = _Spline(np.multiply(flat, sign, out=flat))
     before, after = steps < peak.astype(np.int32), steps > peak.astype(np.int32)
     with np.errstate(divide="ignore", invalid="ignore"):
-        position, height, bend = spline.extreme(peak, 1)
-        later = np.multiply(flat, after, out=sizes)
+        position, height, curvature = spline.extreme(peak, 1)
+        later = np.multiply(flat, after, out=absolute)
         trough = _first(later == later.min(axis=0))
         dips = spline.at(trough, after) & (spline.at(trough) < 0)
         shape = {
@@ -115,10 +116,10 @@ def curve_shape(
             "undershoot": np.where(dips, sign * spline.extreme(trough, -1)[1], 0),
         }
         if sd is not None and slope_sd is not None:
-            shape["heightsd"] = _between(sd, np.where(np.isnan(position), peak, position))
+            shape["heightsd"] = _interpolated(sd, np.where(np.isnan(position), peak, position))
             # The peak moves by the error of the slope there, over the curvature (delta method).
-            error = _between(slope_sd, position - 0.5) * step**2 / np.abs(bend)
-            error = np.sqrt(error**2 + grid_error(bend / height, step) ** 2)
+            error = _interpolated(slope_sd, position - 0.5) * step**2 / np.abs(curvature)
+            error = np.sqrt(error**2 + grid_error(curvature / height, step) ** 2)
             shape["ttpsd"] = np.minimum(error, lags[-1] - lags[0])
     for name in shape.keys() - {"height", "heightsd"}:
         shape[name][~(height > 0)] = np.nan
@@ -126,15 +127,16 @@ def curve_shape(
 
 
 def grid_error(sharpness: Array, step: float) -> Array:
-    """Return the sd that the grid adds to a peak's time, given its curvature over its height.
+    """Return the standard error that the grid adds to a peak's time.
 
-    The curvature is in steps. The factor fits the errors of noise-free double gammas: nothing for
-    a usual response, and a sixth of a step for one that is under two steps wide.
+    ``sharpness`` is the peak's curvature, in steps, over its height. The factor fits the errors of
+    noise-free double gammas: nothing for a usual response, and a sixth of a step for one that is
+    under two steps wide.
     """
     return 0.1 * step * np.abs(sharpness)
 
 
-def _between(values: Array, position: Array) -> Array:
+def _interpolated(values: Array, position: Array) -> Array:
     """Interpolate each row linearly."""
     position = np.clip(position, 0, values.shape[-1] - 1)
     left = np.fmin(position, values.shape[-1] - 2).astype(np.intp)

@@ -1,9 +1,11 @@
-"""What a fit hands on to the group: each condition's coefficients on the broad prior's modes.
+"""This module computes the sufficient statistics that a fit stores for the group level.
 
-With S the whitened regressors of all conditions' modes, less drift and confounds, the fit is
-summed up by ``G = SᵗS`` and ``b = Sᵗy``. Many designs leave G singular, so nothing that matters
-is decided here. The voxel stores ``θ = (G + E)⁻¹ b``, with a ridge E too small to shrink what the
-design measures, and the fit stores G and E. The group gets ``b = (G + E) θ`` back from those.
+Each condition is described by its coefficients on the broad prior's basis functions. Let S hold the
+whitened regressors of all of them, with drift and confounds removed. The sufficient statistics are
+``G = SᵗS`` and ``b = Sᵗy``. In many designs G is singular, so one subject's data cannot determine
+all coefficients, and the group level solves for the curve. Each voxel stores ``θ = (G + E)⁻¹ b``,
+with a ridge E too small to shrink what the design measures, and the fit stores G and E. The group
+level recovers ``b = (G + E) θ``.
 
 θ is stored and not b, because θ means the same under every noise model and slice time. So one G
 serves all voxels of a fit, and θ can be averaged over a region.
@@ -24,19 +26,19 @@ from bids_hrf.solver.system import Block, System
 
 MOST_MODES = 10
 MOST_COEFFICIENTS = 600  # over all conditions; G grows as their square
-RIDGE = 1e-4  # of a condition's strength: as a prior that expects a z of 100
+RIDGE = 1e-4  # of a condition's strength, like a prior that expects a z of 100
 _LOST = 1e-9  # of the strength before cleaning, below which a condition is lost in the drift
 
 
 @dataclass(frozen=True)
 class Information:
-    """What one fit's design measures, for C conditions and K modes.
+    """This describes what one fit's design measures, for C conditions and K basis functions.
 
-    ``modes`` (K x lags) are orthonormal, with the prior ``variances`` (K), the first being 1.
-    ``gram`` (CK x CK) is G and ``ridge`` (CK) the diagonal of E, ordered by condition, then mode.
-    ``unreliable`` names conditions whose coefficients are too noisy to give a curve. ``peak`` is
-    where the modes expect a response to peak. The coefficients of a curve with weights are for
-    as many units as ``scales`` gives it.
+    ``basis`` (K x lags) is orthonormal, with the prior ``variances`` (K), the first being 1.
+    ``gram`` (CK x CK) is G and ``ridge`` (CK) the diagonal of E, ordered by condition, then basis
+    function. ``unreliable`` names conditions whose coefficients are too noisy to give a curve.
+    ``peak`` is where the basis expects a response to peak. A weighted curve's coefficients give the
+    response to a weight equal to its entry in ``scales``.
     """
 
     conditions: tuple[str, ...]
@@ -56,22 +58,22 @@ class Information:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """Return that of the commonest noise model.
+        """Return the information of a problem's design under its commonest noise model.
 
         Over slice times the errors ``(G + E)⁻¹`` are averaged, not G, so that a shape counts as
         measured only if every slice measures it.
         """
         design, coarse = problem.design, problem.coarse()
-        modes, variances = _modes(design)
+        basis, variances = _basis(design)
         systems = [coarse.system(voxels[0]) for voxels in coarse.groups()]
-        grams = [(part := _regressors(system, modes)).T @ part for system in systems]
+        grams = [(part := _regressors(system, basis)).T @ part for system in systems]
         floor = _LOST * max(np.abs(part).max() for part in systems[0].whitened) ** 2 or _LOST
         ridge = np.outer(RIDGE * strengths(grams[0], variances) + floor, 1 / variances).ravel()
         gram = grams[0]
         if grams[1:]:
-            errors = [np.linalg.inv(each + np.diag(ridge)) for each in grams]
+            errors = [np.linalg.inv(matrix + np.diag(ridge)) for matrix in grams]
             gram = np.linalg.inv(np.mean(errors, axis=0)) - np.diag(ridge)
-        padded = design.grid.padded(modes.T)
+        padded = design.grid.padded(basis.T)
         return cls(
             design.conditions,
             design.grid.lags,
@@ -87,40 +89,46 @@ class Information:
 
 @dataclass(frozen=True)
 class SufficientStatistics:
-    """``coefficients`` (conditions x modes x voxels) are θ. A voxel has ``cov(b) = noise G``."""
+    """This holds all that the group level needs from one fit.
+
+    ``coefficients`` (conditions x basis functions x voxels) are θ. Each voxel has
+    ``cov(b) = noise G``.
+    """
 
     information: Information
     coefficients: Array
     noise: Array
 
     def typical_variance(self) -> Array:
-        """Return the sampling variance of θ at the median noise (conditions x modes)."""
-        known = self.information
-        inverse = np.linalg.inv(known.gram + np.diag(known.ridge))
-        unit = ((inverse @ known.gram) * inverse).sum(axis=1).reshape(len(known.conditions), -1)
+        """Return the sampling variance of θ at the median noise (conditions x basis functions)."""
+        info = self.information
+        inverse = np.linalg.inv(info.gram + np.diag(info.ridge))
+        unit = ((inverse @ info.gram) * inverse).sum(axis=1).reshape(len(info.conditions), -1)
         return unit * np.nanmedian(self.noise)
 
     def averaged(self, members: Sequence[Array]) -> Self:
-        """Return the summary of the mean of each set of voxels; NaN for one without data.
+        """Return the statistics of the mean of each set of voxels, or NaN for a set without data.
 
-        How the voxels' noise correlates is not known, so the mean is given that of one of them.
+        The correlation of the voxels' noise is unknown, so the mean gets their average noise
+        variance.
         """
         usable = [voxels[np.isfinite(self.noise[voxels])] for voxels in members]
         coefficients, noise = (
-            np.stack([each[..., v].sum(axis=-1) / (len(v) or np.nan) for v in usable], axis=-1)
-            for each in (self.coefficients, self.noise)
+            np.stack([values[..., v].sum(axis=-1) / (len(v) or np.nan) for v in usable], axis=-1)
+            for values in (self.coefficients, self.noise)
         )
         return type(self)(self.information, coefficients, noise)
 
     def sizes(self) -> Array:
-        """Return each condition's signed size (conditions x voxels), times its design's √strength.
+        """Return each condition's signed amplitude (conditions x voxels), times its √strength.
 
-        It is the first coefficient under a strong ridge. That in θ can be mostly noise.
+        The amplitude is the first coefficient under a strong ridge, because the first coefficient
+        of θ can be mostly noise. ``strengths`` defines the strength.
         """
-        known, count = self.information, len(self.information.variances)
-        ridge = np.diag(known.ridge)
-        weights = np.linalg.solve(known.gram + 0.1 * ridge / RIDGE, known.gram + ridge)[::count]
-        weights *= np.sqrt(known.ridge[::count, None] / RIDGE)
+        info, count = self.information, len(self.information.variances)
+        ridge = np.diag(info.ridge)
+        weights = np.linalg.solve(info.gram + 0.1 * ridge / RIDGE, info.gram + ridge)[::count]
+        weights *= np.sqrt(info.ridge[::count, None] / RIDGE)
         flat = self.coefficients.reshape(len(ridge), -1)
         return weights.astype(flat.dtype) @ flat
 
@@ -133,25 +141,27 @@ def strengths(gram: Array, variances: Array) -> Array:
     return np.linalg.eigvalsh(blocks * np.sqrt(np.outer(variances, variances)))[..., -1]
 
 
-def _modes(design: Design) -> tuple[Array, Array]:
-    modes, variances = broad_basis(design.grid)
+def _basis(design: Design) -> tuple[Array, Array]:
+    basis, variances = broad_basis(design.grid)
     count = int(np.clip(MOST_COEFFICIENTS // len(design.conditions), 2, MOST_MODES))
-    return modes[:, :count], variances[:count] / variances[0]
+    return basis[:, :count], variances[:count] / variances[0]
 
 
-def _regressors(system: System, modes: Array) -> Array:
+def _regressors(system: System, basis: Array) -> Array:
     """Return S in the system's coordinates (rows of its root x CK)."""
-    return (system.root.reshape(-1, len(modes)) @ modes).reshape(len(system.root), -1)
+    return (system.root.reshape(-1, len(basis)) @ basis).reshape(len(system.root), -1)
 
 
-def summariser(system: System, typical: Information) -> tuple[Callable[[Block], Array], float]:
-    """Return the function that gives a block's θ (voxels x conditions x modes), and a factor.
+def coefficient_solver(
+    system: System, typical: Information
+) -> tuple[Callable[[Block], Array], float]:
+    """Return a function that gives a block's θ (voxels x C x K), and a factor for the noise.
 
-    The factor turns this system's noise variance into that which goes with the ``typical`` G.
+    The factor converts this system's noise variance to the one that goes with the ``typical`` G.
     """
     regressors = _regressors(system, typical.basis[:, system.design.grid.free].T)
     gram = regressors.T @ regressors
     weights = np.linalg.solve(gram + np.diag(typical.ridge), regressors.T).T
-    usual, own = ((np.diag(each) / typical.ridge).sum() for each in (typical.gram, gram))
+    usual, actual = ((np.diag(g) / typical.ridge).sum() for g in (typical.gram, gram))
     shape = (-1, len(typical.conditions), len(typical.variances))
-    return lambda block: block.times(weights).reshape(shape), usual / own if own else 1.0
+    return lambda block: block.times(weights).reshape(shape), usual / actual if actual else 1.0

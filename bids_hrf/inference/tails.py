@@ -1,4 +1,4 @@
-"""Tail probabilities in log space, so that they never saturate."""
+"""This module computes tail probabilities in log space, so that they never underflow."""
 
 from functools import lru_cache
 
@@ -32,7 +32,7 @@ def log_f_tail(statistic: Array, numerator_dof: Array | float, dof: Array | floa
 
 
 def _log_beta_far(a: Array, b: Array, x: Array) -> Array:
-    """Log of the incomplete beta function far below its mean, by its hypergeometric series."""
+    """Return the log incomplete beta function far below its mean, by its hypergeometric series."""
     term, total = np.ones_like(x), np.ones_like(x)
     for n in range(2_000):
         term = term * x * (a + b + n) / (a + 1 + n)
@@ -48,7 +48,7 @@ def z_of_log_tail(log_tail: Array) -> Array:
 
 
 class RatioTail:
-    """z for ``Σ weights[j] χ²₁ / (χ²_dof / dof)``, by a saddlepoint approximation.
+    """This gives the z of ``Σ weights[j] χ²₁ / (χ²_dof / dof)``, by a saddlepoint approximation.
 
     The ratio exceeds ``t`` when ``Σ weights[j] χ²₁ - t χ²_dof / dof`` exceeds 0. Given the
     saddlepoint, ``t`` has a closed form, so a table of ``t`` and Barndorff-Nielsen's r* needs no
@@ -65,8 +65,8 @@ class RatioTail:
         other = mean / (dof - mean)  # 2 s t / dof
         exponent = np.log1p(-parts).sum(axis=1) + dof * np.log1p(other)
         signed_root = np.sign(points) * np.sqrt(exponent)
-        bend = ((parts / (1 - parts)) ** 2).sum(axis=1) + dof * (other / (1 + other)) ** 2
-        self._z = signed_root + np.log(np.sqrt(bend / 2) / np.abs(signed_root)) / signed_root
+        curvature = ((parts / (1 - parts)) ** 2).sum(axis=1) + dof * (other / (1 + other)) ** 2
+        self._z = signed_root + np.log(np.sqrt(curvature / 2) / np.abs(signed_root)) / signed_root
         self._log_ratio = np.log(other * dof / (2 * points) * weights.max())
         self._dof = dof
 

@@ -1,7 +1,7 @@
-"""Check the onsets against the data: a timing error looks like a result.
+"""This module checks the onsets against the data, because a timing error can look like a result.
 
-The check uses the canonical HRF at many shifts and paces, not the estimated curves: those are zero
-before the onset by construction, and their prior pulls them towards a plausible peak.
+The check uses the canonical HRF at many shifts and stretches, not the estimated curves: those are
+zero before the onset by construction, and their prior shrinks them towards a plausible peak.
 """
 
 from dataclasses import replace
@@ -30,11 +30,11 @@ _STEADY = 0.7  # the expected signal's low level over its high one, in a design 
 
 
 def odd_timing(problem: Problem, omnibus_z: Array) -> int | None:
-    """Return which of ``PEAKS`` the dominant response has, if that is clear and not plausible.
+    """Return the dominant response's index in ``PEAKS`` if it is clearly implausible, or None.
 
-    Nothing is clear without a baseline, or where no voxels respond clearly at any shift.
-    Wrong onsets also weaken the usual
-    test, so an even sample of all voxels is searched beside those that it ranks highest.
+    The result is also None without a baseline, or if no voxels respond clearly at any shift. Wrong
+    onsets weaken the usual test too, so an even sample of all voxels is searched as well as those
+    with the highest z.
     """
     trials = problem.design.unweighted()
     if not trials.conditions or not _has_baseline(trials):
@@ -59,8 +59,10 @@ def odd_timing(problem: Problem, omnibus_z: Array) -> int | None:
     chosen = np.flatnonzero(_log_p(best, design) < level)
     chosen = chosen[np.argsort(best[chosen])[-_VOXELS:]]
     if len(chosen):
-        own = sample.take(np.concatenate(order)[chosen])
-        chosen = chosen[_log_p_alone(own, shapes[:, share[:, chosen].argmax(axis=0)]) < level]
+        candidates = sample.take(np.concatenate(order)[chosen])
+        chosen = chosen[
+            _log_p_alone(candidates, shapes[:, share[:, chosen].argmax(axis=0)]) < level
+        ]
     if len(chosen) < min(_FEWEST, len(omnibus_z)):
         return None
     evidence = -0.5 * design.dof * np.log1p(-share[:, chosen])
@@ -91,12 +93,13 @@ def _log_p(share: Array, design: Design) -> Array:
 
 
 def _log_p_alone(problem: Problem, shapes: Array) -> Array:
-    """Test each voxel at its own shape (free lags x voxels), under its own AR(1) if that is worse.
+    """Test each voxel at its best shape (free lags x voxels), allowing for leftover AR(1) noise.
 
-    The noise model that voxels share is too kind to the few whose noise is much slower.
+    The shared noise model gives p-values that are too small in the few voxels with much slower
+    noise.
     """
-    problem = replace(problem, noise=replace(problem.noise, excess={}))  # to stay in time
-    design, found = problem.design, np.empty(problem.series.n_voxels)
+    problem = replace(problem, noise=replace(problem.noise, excess={}))  # stay in the time domain
+    design, shares = problem.design, np.empty(problem.series.n_voxels)
     for system, block in problem.reduced():
         series = np.vstack(system.cleaned([rows.T for rows in block.whitened()]))
         matrix = np.vstack(system.cleaned(system.whitened)).reshape(len(series), -1, len(shapes))
@@ -106,12 +109,12 @@ def _log_p_alone(problem: Problem, shapes: Array) -> Array:
             left = data - fitted
             ar = np.clip(left[1:] @ left[:-1] / (left @ left + 1e-300), 0, 0.9)
             signal = fitted @ fitted * (1 - ar) / (1 + ar)
-            found[voxel] = min(signal / (signal + left @ left), 1 - 1e-9)
-    return _log_p(found, design)
+            shares[voxel] = min(signal / (signal + left @ left), 1 - 1e-9)
+    return _log_p(shares, design)
 
 
 def _wide(design: Design) -> Design:
-    """Return the design on a window that holds every shift; many conditions become one."""
+    """Return the design on a window that holds every shift. Many conditions are merged into one."""
     peak = design.grid.peak
     design = replace(design, grid=LagGrid(peak / USUAL_PEAK, -15, 40, peak=peak), nearest=False)
     if len(design.conditions) <= min(20, design.dof // 4):
@@ -123,13 +126,13 @@ def _wide(design: Design) -> Design:
     return replace(design.with_runs(runs), conditions=("all",), unit_durations=np.ones(1))
 
 
-def timing_notes(found: int | None, expected: float) -> list[Note]:
-    """Warn of what ``odd_timing`` found. A stretched response is no sign of wrong onsets."""
-    if found is None:
+def timing_notes(index: int | None, expected: float) -> list[Note]:
+    """Return a warning for the result of ``odd_timing``. A stretch does not imply wrong onsets."""
+    if index is None:
         return []
-    peak = round(float(PEAKS[found]) * expected / USUAL_PEAK, 1)
+    peak = round(float(PEAKS[index]) * expected / USUAL_PEAK, 1)
     shift, flag = round(peak - expected, 1), f"--hrf-peak {peak:g}"
-    if found >= len(SHIFTS):
+    if index >= len(SHIFTS):
         text = (
             f"Timing: the dominant response is far {'faster' if shift < 0 else 'slower'} than "
             f"expected, and peaks at about {peak:g} s. If that suits the species, age or vessels, "

@@ -1,1 +1,1 @@
-"""Regions and single trials, on arrays."""
+"""This package analyses regions and single trials, on arrays."""

@@ -1,4 +1,4 @@
-"""Kruggel's Gaussian fitted to an estimated curve, for designs whose trials overlap."""
+"""This module fits Kruggel's Gaussian to an estimated curve, for designs whose trials overlap."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def gaussian_of_curves(curves: Array, lags: Array) -> dict[str, Array]:
     The fit starts from the main lobe, and ignores the lags before the onset.
     """
     curves, lags = np.asarray(curves, float)[:, lags >= 0], lags[lags >= 0]
-    found = np.full((len(curves), 5), np.nan)
+    fits = np.full((len(curves), 5), np.nan)
     shape = curve_shape(curves, lags)
     if (rows := np.isfinite(shape["ttp"])).any():
         times = np.broadcast_to(lags, (rows.sum(), len(lags)))
@@ -24,5 +24,5 @@ def gaussian_of_curves(curves: Array, lags: Array) -> dict[str, Array]:
         start = np.clip(start, *least_squares.bounds(times))
         parameters, _ = least_squares.refine(times, curves[rows], np.eye(len(lags)), start)
         misfit = row_power(curves[rows] - least_squares.gaussian(times, parameters)[0])
-        found[rows] = np.column_stack([parameters, 1 - misfit / len(lags) / curves[rows].var(1)])
-    return dict(zip((*least_squares.PARAMETERS, "r2"), found.T, strict=True))
+        fits[rows] = np.column_stack([parameters, 1 - misfit / len(lags) / curves[rows].var(1)])
+    return dict(zip((*least_squares.PARAMETERS, "r2"), fits.T, strict=True))

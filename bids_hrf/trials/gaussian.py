@@ -1,8 +1,8 @@
-"""Kruggel and von Cramon (1999): a Gaussian fitted to each trial of a region.
+"""This module fits a Gaussian to each trial of a region (Kruggel and von Cramon 1999).
 
 All voxels share the trial's curve, so under the separable covariance the fit to all of them equals
 the fit to one weighted mean series. The correlations come from all trials together. The intervals
-are scaled by that series' own residual, so they hold where AR(1) describes space badly.
+are scaled by the residual of that series, so they hold even where AR(1) describes space badly.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _TEMPORAL = np.round(np.arange(-0.5, 0.91, 0.05), 2)
 
 @dataclass(frozen=True)
 class TrialFits:
-    """One value a trial for gain, dispersion, lag, baseline and norm, and for their errors.
+    """This holds each trial's gain, dispersion, lag, baseline and norm, with standard errors.
 
     ``r2`` is the goodness of fit to the region's mean. ``checks`` holds the p-values of the
     residual checks, and ``spatial`` the correlation of neighbours along each axis.
@@ -45,12 +45,12 @@ class TrialFits:
 def fit_gaussian_trials(
     trials: Any, times: Any, coordinates: Any = None, slice_times: Any = None, signs: Any = None
 ) -> TrialFits:
-    """Fit (trials x samples x voxels) of one region.
+    """Fit a Gaussian to each trial of one region, given as (trials x samples x voxels).
 
     ``times`` (samples, or trials x samples) are seconds since each trial's onset. ``coordinates``
     (voxels x axes) are voxel indices; without them all voxels weigh the same. ``slice_times``
     (voxels, or trials x voxels) are the seconds by which each voxel was sampled later. ``signs``
-    say whether each trial is expected to rise or to fall; by default, as the mean trial does.
+    say whether each trial is expected to rise or to fall; the default is the mean trial's sign.
     """
     data, times = _checked(trials, times)
     n_trials, n_samples, n_voxels = data.shape
@@ -76,15 +76,15 @@ def fit_gaussian_trials(
     # Eq. 22: cov = s² (JᵗV⁻¹J)⁻¹, with the Jacobian J (trials x samples x 4).
     misfit = row_power((series - model) @ whiten.T) / (n_samples - 4) + 1e-300
     inverse = least_squares.inverse_information(whiten @ jacobian)
-    sd = least_squares.standard_errors(at, parameters, whiten, misfit.mean()).T
+    se = least_squares.standard_errors(at, parameters, whiten, misfit.mean()).T
     values = dict(zip(least_squares.PARAMETERS, parameters.T, strict=True))
-    errors = dict(zip(least_squares.PARAMETERS, sd, strict=True))
+    errors = dict(zip(least_squares.PARAMETERS, se, strict=True))
     values["norm"] = (data - values["baseline"][:, None, None]).sum(axis=(1, 2))
     correlation = ar1_correlation(temporal, n_samples)
     counted = 1 - n_samples * (inverse[:, 3:] @ (whiten @ jacobian).mT @ whiten)[:, 0]
-    apart = np.mean((data.mean(axis=2) - series) ** 2)  # the plain mean from the weighted one
+    gap = np.mean((data.mean(axis=2) - series) ** 2)  # between the plain and the weighted mean
     errors["norm"] = n_voxels * np.sqrt(
-        misfit.mean() * ((counted @ correlation) * counted).sum(axis=1) + apart * correlation.sum()
+        misfit.mean() * ((counted @ correlation) * counted).sum(axis=1) + gap * correlation.sum()
     )
     fitted_variance = misfit.mean() * ((jacobian @ inverse) * jacobian).sum(axis=2)
     variance = np.mean(residuals**2) + fitted_variance.mean()
@@ -153,7 +153,7 @@ def _temporal(residual: Array, jacobian: Array, all_residuals: Array) -> float:
 
 
 def _outliers(times: Array, parameters: Array, misfit: Array, signs: Array) -> Array:
-    """Flag fits on a bound, of the wrong sign, far from the other trials, or that fit badly."""
+    """Flag the fits that are on a bound, of the wrong sign, far from the other trials, or poor."""
     lower, upper = least_squares.bounds(times)
     flagged = ((parameters <= lower) | (parameters >= upper)).any(axis=1)
     flagged |= parameters[:, 0] * signs < 0
@@ -161,7 +161,7 @@ def _outliers(times: Array, parameters: Array, misfit: Array, signs: Array) -> A
     distance = np.abs(timing - np.median(timing, axis=0))
     if len(times) >= 8:
         far = distance > 3.5 * 1.4826 * np.median(distance, axis=0) + [0.2, 0.2, 1.0]
-        far[:, 0] &= timing[:, 0] > np.median(timing[:, 0])  # a weak trial is no fault
+        far[:, 0] &= timing[:, 0] > np.median(timing[:, 0])  # a low gain is not an outlier
         flagged |= far.any(axis=1)
     dof = times.shape[1] - 4
     return flagged | (log_f_tail(misfit / np.median(misfit), dof, dof * len(times)) < np.log(1e-4))

@@ -1,4 +1,4 @@
-"""Bounded least squares for Kruggel's Gaussian (eq. 4), for many series at once.
+"""This module fits Kruggel's Gaussian (eq. 4) to many series at once, by bounded least squares.
 
 Parameters are (series x 4), in the order gain, dispersion, lag, baseline. There is no √(2π) in
 the model, so the peak is gain / dispersion.
@@ -22,7 +22,7 @@ def gaussian(times: Array, parameters: Array) -> tuple[Array, Array]:
 
 
 def bounds(times: Array) -> tuple[Array, Array]:
-    """Keep the lag within the trial, and the bell wide enough to touch a sample.
+    """Return bounds that keep the lag in the trial, and the bell wide enough to touch a sample.
 
     A bell wider than half the trial would be a parabola, with any gain and any baseline.
     """
@@ -41,9 +41,9 @@ def starting_values(times: Array, series: Array, whiten: Array, signs: Array) ->
     response can fit as well as the response.
     """
     lower, upper = bounds(times)
-    widths, places = np.meshgrid(np.linspace(0.15, 0.9, 6), np.linspace(0.02, 0.98, 20))
+    widths, positions = np.meshgrid(np.linspace(0.15, 0.9, 6), np.linspace(0.02, 0.98, 20))
     dispersion = lower[:, 1:2] * (upper[:, 1:2] / lower[:, 1:2]) ** widths.ravel()
-    lag = upper[:, 2:3] * places.ravel()
+    lag = upper[:, 2:3] * positions.ravel()
     distance = (times[:, None] - lag[:, :, None]) / dispersion[:, :, None]
     bells = np.exp(-np.minimum(distance**2, 100) / 2) / dispersion[:, :, None] @ whiten.T
     flat, data = whiten.sum(axis=1), series @ whiten.T
@@ -61,7 +61,7 @@ def starting_values(times: Array, series: Array, whiten: Array, signs: Array) ->
 def refine(
     times: Array, series: Array, whiten: Array, start: Array, steps: int = 60
 ) -> tuple[Array, Array]:
-    """Minimise by Levenberg and Marquardt's method; return the parameters and who converged."""
+    """Minimise by Levenberg-Marquardt; return the parameters, and which series converged."""
     lower, upper = bounds(times)
     parameters, damping = start.copy(), np.full(len(start), 1e-3)
     rows = np.arange(len(start))
@@ -95,9 +95,9 @@ def inverse_information(jacobian: Array) -> Array:
 
 
 def standard_errors(times: Array, parameters: Array, whiten: Array, variance: float) -> Array:
-    """Return Fisher's standard errors, averaged over the doubt about the dispersion.
+    """Return Fisher's standard errors, averaged over the uncertainty of the dispersion.
 
-    Taken at the estimate alone they are too small: a bell that came out narrow looks precise.
+    At the estimate alone they are too small, because a bell that came out narrow looks precise.
     """
 
     def covariance(values: Array) -> Array:

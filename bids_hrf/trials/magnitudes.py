@@ -1,8 +1,8 @@
-"""The lecture's between-trial variability: one magnitude for each trial under a known curve.
+"""This module fits each trial's magnitude under a known curve (the lecture's trial variability).
 
 A magnitude is its condition's mean, plus a linear trend over the repetitions in a run
-(habituation), plus a deviation of its own. The deviations are random, so overlapping trials share
-their signal as the data allow. Their sd is integrated out under a flat prior.
+(habituation), plus the trial's deviation. The deviations are random effects, so overlapping trials
+share their signal as the data allow. Their sd is integrated out under a flat prior.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,14 +22,15 @@ MIN_TREND_TRIALS = 4  # in some run
 MAX_TRIALS = 3_000  # in one run
 ALONE_BYTES = 2**26  # larger fits take turns, so that threads do not multiply their memory
 _TURN = Lock()
-_SIZES = np.geomspace(1e-2, 1e6, 33)  # the deviations' variance over that of a lone trial's fit
+_RATIOS = np.geomspace(1e-2, 1e6, 33)  # the deviations' variance over that of a lone trial's fit
 
 
 @dataclass(frozen=True)
 class Magnitudes:
-    """Each run's magnitudes and their errors; each condition's change a repetition, or NaN.
+    """This holds each run's trial magnitudes and their standard errors.
 
-    ``slopes`` gives each predictor's number of trials, slope, its error and degrees of freedom.
+    ``trend`` is each condition's change per repetition, or NaN. ``slopes`` gives for each predictor
+    the number of trials, the slope, its standard error and its degrees of freedom.
     """
 
     values: list[Array]
@@ -44,8 +45,8 @@ def magnitude_bytes(scans: Sequence[int], trials: Sequence[int], n_conditions: i
     cells = [rows * columns for rows, columns in zip(scans, trials, strict=True)]
     rank = max(map(min, scans, trials))
     effects = 2 * n_conditions if n_conditions <= sum(scans) / 8 else 1
-    of_sizes = len(_SIZES) * (effects + 2) * (3 * sum(trials) + 4 * effects)
-    return 8 * (3 * sum(cells) + 3 * max(cells) + 4 * rank**2 + of_sizes)
+    of_ratios = len(_RATIOS) * (effects + 2) * (3 * sum(trials) + 4 * effects)
+    return 8 * (3 * sum(cells) + 3 * max(cells) + 4 * rank**2 + of_ratios)
 
 
 def trial_magnitudes(
@@ -56,12 +57,12 @@ def trial_magnitudes(
     delays: Array,
     predictors: Mapping[str, Array],
 ) -> Magnitudes:
-    """Fit one series (each run's scans) under ``shapes`` (conditions x free lags).
+    """Fit the magnitudes of one series (each run's scans), as multiples of ``shapes``.
 
-    Magnitudes are multiples of those. ``noise`` is that of this series alone, and ``delays``
-    its slice time in each run. ``predictors`` have a value for each trial of all runs. Each is
-    tested as a fixed effect: the magnitudes themselves are shrunken, and a regression on them
-    would understate both the slope and its error.
+    ``shapes`` is (conditions x free lags). ``noise`` is the noise of this series alone, and
+    ``delays`` its slice time in each run. ``predictors`` have a value for each trial of all runs.
+    Each is tested as a fixed effect, because the magnitudes themselves are shrunken, and a
+    regression on them would understate both the slope and its error.
     """
     scans, trials = [len(data) for data in series], [len(run.events.onset) for run in design.runs]
     large = magnitude_bytes(scans, trials, len(design.conditions)) > ALONE_BYTES
@@ -82,10 +83,10 @@ def _fit_magnitudes(
         np.column_stack([data, design.trial_regressors(shapes, run, delays[run])]) / scale
         for run, (data, scale) in enumerate(zip(series, noise.run_scales, strict=True))
     ]
-    # The curve's fit took the trials' variation for slow noise, so less of that is tried too.
-    found = noise.models[noise.labels[0]]
-    weaker = (NoiseModel.ar1(found.autocorrelation * share) for share in (0, 0.5))
-    fits = (_Fit(columns, fixed, design, model) for model in dict.fromkeys([*weaker, found]))
+    # The curve's fit took the trials' variation for slow noise, so weaker models are tried too.
+    full = noise.models[noise.labels[0]]
+    weaker = (NoiseModel.ar1(full.autocorrelation * share) for share in (0, 0.5))
+    fits = (_Fit(columns, fixed, design, model) for model in dict.fromkeys([*weaker, full]))
     fit = max(fits, key=lambda fit: np.logaddexp.reduce(fit.given()[0]))
     effects, errors = fit.effects()
     n_means = len(effects) - trended.sum()
@@ -95,21 +96,21 @@ def _fit_magnitudes(
     ends = np.cumsum([len(run.events.onset) for run in design.runs])[:-1]
     values, errors = fit.magnitudes(penalty)
     means = np.vstack(fixed)[:, :n_means]
-    slopes = {term: found for term, x in predictors.items() if (found := _slope(fit, means, x))}
+    slopes = {term: slope for term, x in predictors.items() if (slope := _slope(fit, means, x))}
     return Magnitudes(np.split(values, ends), np.split(errors, ends), trend[0], trend[1], slopes)
 
 
 def _slope(fit: "_Fit", means: Array, predictor: Array) -> tuple[int, float, float, int] | None:
     """Fit one predictor beside the conditions' means; a trial without a value counts as average."""
-    known = np.isfinite(predictor)
-    values = np.where(known, predictor, 0)
-    centred = known * (values - means @ (values @ means / np.maximum(known @ means, 1)))
-    dof = int(known.sum() - (known @ means > 0).sum() - 1)
+    present = np.isfinite(predictor)
+    values = np.where(present, predictor, 0)
+    centred = present * (values - means @ (values @ means / np.maximum(present @ means, 1)))
+    dof = int(present.sum() - (present @ means > 0).sum() - 1)
     if dof < 3 or centred @ centred <= 1e-18 * (values @ values):
         return None
     scale = np.abs(centred).max()
     effects, errors = fit.with_effects(np.column_stack([means, centred / scale])).effects()
-    return int(known.sum()), effects[-1] / scale, errors[-1] / scale, dof
+    return int(present.sum()), effects[-1] / scale, errors[-1] / scale, dof
 
 
 def _shrinkage(effects: Array, errors: Array, n_means: int) -> Array:
@@ -143,7 +144,7 @@ def _fixed_effects(design: Design) -> tuple[list[Array], Array]:
 
 
 def _spectrum(regressors: Array) -> tuple[Array, Array]:
-    """Return Λ and V of ``ZᵗZ``; of more trials than scans, without the null space."""
+    """Return Λ and V of ``ZᵗZ = V Λ Vᵗ``. With more trials than scans, omit the null space."""
     if regressors.shape[1] <= len(regressors):
         strength, vectors = np.linalg.eigh(regressors.T @ regressors)
         return np.maximum(strength, 0), vectors
@@ -153,11 +154,11 @@ def _spectrum(regressors: Array) -> tuple[Array, Array]:
 
 
 class _Fit:
-    """The mixed model under one noise model, in the eigenbasis of each run's trial regressors.
+    """This is the mixed model under one noise model, in the eigenbasis of each run's regressors.
 
-    With Z the cleaned regressors, ``y = Z (F β + u) + noise`` and ``u ~ N(0, r σ² I)``. In the
-    basis of ``ZᵗZ = V Λ Vᵗ``, ``values`` are Λ, ``scores`` VᵗZᵗy and ``fixed`` VᵗF (trials x
-    effects). ``kept = 1 / (1 + r Λ)`` is (sizes x trials), and β has the precision
+    With Z the cleaned trial regressors, ``y = Z (F β + u) + noise`` and ``u ~ N(0, r σ² I)``. In
+    the basis of ``ZᵗZ = V Λ Vᵗ``, ``values`` are Λ, ``scores`` VᵗZᵗy and ``fixed`` VᵗF (trials x
+    effects). ``kept = 1 / (1 + r Λ)`` is (ratios r x trials), and β has the precision
     ``fixedᵗ Λ kept fixed``. Directions outside V have Λ = 0, and keep their prior.
     """
 
@@ -179,13 +180,13 @@ class _Fit:
         self.fixed = np.vstack([v.T @ part for v, part in zip(self.vectors, fixed, strict=True)])
         self.of_trials = fixed
         self.dof = max(design.dof - self.fixed.shape[1], 3)
-        self.ratios = _SIZES[:, None] / (self.values.sum() / sum(map(len, fixed)) or 1.0)
+        self.ratios = _RATIOS[:, None] / (self.values.sum() / sum(map(len, fixed)) or 1.0)
         self.kept = 1 / (1 + self.ratios * self.values)
         density, _, _, residual = self.given()
         self.noise_variance = softmax(density) @ residual / self.dof
 
     def given(self, penalty: Array | float = 0.0) -> tuple[Array, Array, Array, Array]:
-        """Return for each size its log posterior, the effects, their covariance, the residual."""
+        """Return for each r the log posterior, the effects, their covariance and the residual."""
         information = (self.fixed.T * (self.values * self.kept)[:, None]) @ self.fixed
         np.einsum("gkk->gk", information)[:] += 1e-12 * information.max() + 1e-100
         information += penalty
@@ -194,7 +195,7 @@ class _Fit:
         explained = (self.ratios * self.kept) @ self.scores**2 + (product * effects).sum(axis=1)
         residual = np.maximum(self.total - explained, 1e-13 * self.total)
         density = np.log(self.kept).sum(axis=1) - np.linalg.slogdet(information)[1]
-        density += np.log(_SIZES) - self.dof * np.log(residual)
+        density += np.log(_RATIOS) - self.dof * np.log(residual)
         return density / 2 + self.offset, effects, covariance, residual
 
     def with_effects(self, fixed: Array) -> "_Fit":
@@ -214,12 +215,12 @@ class _Fit:
         return mean, np.sqrt(share @ (noise * np.abs(variances) + (means - mean) ** 2))
 
     def effects(self) -> tuple[Array, Array]:
-        """Return mean and sd of the fixed effects."""
+        """Return the posterior mean and sd of the fixed effects."""
         density, effects, covariance, residual = self.given()
         return self._mixed(density, residual, effects, np.einsum("gkk->gk", covariance))
 
     def magnitudes(self, penalty: Array) -> tuple[Array, Array]:
-        """Return mean and sd of the magnitudes, given a prior precision of the effects."""
+        """Return the magnitudes' posterior mean and sd, given a prior precision of the effects."""
         density, effects, covariance, residual = self.given(penalty)
         gains = self.ratios * self.kept
         deviations = gains * (self.scores - self.values * (effects @ self.fixed.T))
@@ -228,7 +229,7 @@ class _Fit:
             rows = slice(first, first := first + vectors.shape[1])
             means.append(effects @ fixed.T + deviations[:, rows] @ vectors.T)
             learned = gains[:, rows] * self.values[rows]
-            doubt = fixed - vectors @ (learned[:, :, None] * self.fixed[rows])
-            own = self.ratios * (1 - learned @ vectors.T**2)
-            variances.append(own + ((doubt @ covariance) * doubt).sum(axis=2))
+            sensitivity = fixed - vectors @ (learned[:, :, None] * self.fixed[rows])
+            conditional = self.ratios * (1 - learned @ vectors.T**2)
+            variances.append(conditional + ((sensitivity @ covariance) * sensitivity).sum(axis=2))
         return self._mixed(density, residual, np.hstack(means), np.hstack(variances))

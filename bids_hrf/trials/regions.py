@@ -1,4 +1,4 @@
-"""Connected sets of voxels. Voxels touch if they share a face, an edge or a corner."""
+"""This module finds connected sets of voxels. Voxels touch if they share a face, edge or corner."""
 
 import heapq
 from itertools import product
@@ -16,31 +16,33 @@ _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)])
 
 
 class Lattice:
-    """Finds voxels by their place."""
+    """This looks up voxels and their neighbours by their coordinates."""
 
     def __init__(self, coordinates: Array) -> None:
-        self.places = coordinates - coordinates.min(axis=0) + 1
-        self.index = np.full(self.places.max(axis=0) + 2, -1, np.int32)
-        self.index[tuple(self.places.T)] = np.arange(len(coordinates))
+        self.coordinates = coordinates - coordinates.min(axis=0) + 1
+        self.index = np.full(self.coordinates.max(axis=0) + 2, -1, np.int32)
+        self.index[tuple(self.coordinates.T)] = np.arange(len(coordinates))
 
     def touching(self, voxels: Array | int) -> Array:
         """Return the voxels that touch any of these."""
-        found = self.index[tuple((self.places[voxels].reshape(-1, 1, 3) + _STEPS).T)]
-        return np.unique(found[found >= 0])
+        neighbours = self.index[tuple((self.coordinates[voxels].reshape(-1, 1, 3) + _STEPS).T)]
+        return np.unique(neighbours[neighbours >= 0])
 
     def highest_near(self, values: Array, voxels: Array) -> Array:
-        """Return the highest of the values that touch each of these voxels."""
+        """Return for each of these voxels the highest value among its neighbours."""
         volume = np.append(values, -np.inf)[self.index]
-        return np.max([volume[tuple((self.places[voxels] + step).T)] for step in _STEPS], axis=0)
+        return np.max(
+            [volume[tuple((self.coordinates[voxels] + step).T)] for step in _STEPS], axis=0
+        )
 
     def pairs(self, axis: int) -> tuple[Array, Array]:
-        """Return the voxels that have a next one along an axis, and those."""
-        following = self.index[tuple((self.places + np.eye(3, dtype=int)[axis]).T)]
+        """Return the voxels that have a next neighbour along an axis, and those neighbours."""
+        following = self.index[tuple((self.coordinates + np.eye(3, dtype=int)[axis]).T)]
         return np.flatnonzero(following >= 0), following[following >= 0]
 
 
 class Net:
-    """Answers as a ``Lattice`` does, from the graph of a mesh."""
+    """This looks up the neighbours of a mesh's vertices, as ``Lattice`` does for voxels."""
 
     def __init__(self, graph: csr_array) -> None:
         self.graph = graph
@@ -50,20 +52,20 @@ class Net:
         return np.unique(self.graph[np.atleast_1d(vertices)].indices)
 
     def highest_near(self, values: Array, vertices: Array) -> Array:
-        """Return the highest of the values that touch each of these vertices."""
-        near, found = self.graph[vertices].tocoo(), np.full(len(vertices), -np.inf)
-        np.maximum.at(found, near.row, values[near.col])
-        return found
+        """Return for each of these vertices the highest value among its neighbours."""
+        near, highest = self.graph[vertices].tocoo(), np.full(len(vertices), -np.inf)
+        np.maximum.at(highest, near.row, values[near.col])
+        return highest
 
 
 def small_clusters(active: Array, coordinates: Array, most: int) -> Array:
-    """Return which of the active voxels lie in clusters of at most ``most``."""
+    """Return which of the active voxels lie in clusters of at most ``most`` voxels."""
     from scipy import ndimage
 
     lattice = Lattice(coordinates)
     volume = np.zeros(lattice.index.shape, bool)
-    volume[tuple(lattice.places.T)] = active
-    labels = ndimage.label(volume, np.ones((3, 3, 3)))[0][tuple(lattice.places.T)]
+    volume[tuple(lattice.coordinates.T)] = active
+    labels = ndimage.label(volume, np.ones((3, 3, 3)))[0][tuple(lattice.coordinates.T)]
     return active & (np.bincount(labels)[labels] <= most)
 
 
@@ -74,8 +76,8 @@ def regions_around_peaks(
 
     A voxel joins only if its ``effects`` (conditions x voxels) point the way the peak's do, both
     together and in the peak's strongest condition, so that opposite responses do not cancel.
-    A peak beside an earlier region starts none. ``where`` is the voxels' indices, or a graph.
-    Given their ``points`` in mm, neither does a peak near an earlier one.
+    ``where`` is the voxels' indices, or a graph. A peak that touches an earlier region starts no
+    region. If the coordinates in mm are given as ``points``, neither does one near an earlier peak.
     """
     lattice = Net(where) if isinstance(where, csr_array) else Lattice(where)
     labels, free = np.zeros(len(z), int), active & np.isfinite(z)
@@ -84,8 +86,8 @@ def regions_around_peaks(
     peaks = peaks[height[peaks] >= lattice.highest_near(height, peaks)]
     taken, least = list[int](), 0 if points is None else _APART * np.ptp(points, axis=0).max()
     for peak in peaks[np.argsort(-height[peaks], kind="stable")]:
-        apart = np.inf if points is None else np.linalg.norm(points[taken] - points[peak], axis=1)
-        if not free[peak] or np.any(apart < least):
+        gaps = np.inf if points is None else np.linalg.norm(points[taken] - points[peak], axis=1)
+        if not free[peak] or np.any(gaps < least):
             continue
         region = _grown(int(peak), height, free, lattice, effects)
         if len(region) >= MIN_REGION_VOXELS:
@@ -124,7 +126,7 @@ def strongest_sets(z: Array, active: Array, effects: Array) -> Array:
     labels, best, count = np.zeros(z.shape[1], int), height.argmax(axis=0), 0
     for condition in np.argsort(-height.max(axis=1))[:MAX_REGIONS]:
         alike = effects[condition] * effects[condition, height[condition].argmax()] >= 0
-        own = np.flatnonzero((best == condition) & active[condition] & alike)
-        if len(own) >= MIN_REGION_VOXELS:
-            labels[own[np.argsort(-height[condition, own])[:REGION_VOXELS]]] = count = count + 1
+        rows = np.flatnonzero((best == condition) & active[condition] & alike)
+        if len(rows) >= MIN_REGION_VOXELS:
+            labels[rows[np.argsort(-height[condition, rows])[:REGION_VOXELS]]] = count = count + 1
     return labels

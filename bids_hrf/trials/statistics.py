@@ -1,4 +1,4 @@
-"""Kruggel's analyses of a table with a row for each region and trial. Outliers are left out."""
+"""These are Kruggel's analyses of a table with a row for each region and trial, minus outliers."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ def _measures(trials: pd.DataFrame) -> list[str]:
 
 
 def _kept(trials: pd.DataFrame) -> pd.DataFrame:
-    """Blank the Gaussian's parameters in outlying trials; a magnitude does not rest on them."""
+    """Blank the Gaussian's parameters in outlying trials. Magnitudes do not depend on them."""
     kept = trials.copy()
     kept.loc[trials["outlier"] == 1, [name for name in MEASURES[:-1] if name in trials]] = np.nan
     return kept
@@ -38,22 +38,23 @@ def summarise_trials(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def two_sided(t: Array | float, dof: Array | float) -> Array:
-    """Return the p of a t statistic."""
+    """Return the two-sided p-value of a t statistic."""
     return 2 * special.stdtr(dof, -np.abs(t))
 
 
 def regress_trials(trials: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
     """Regress each of the Gaussian's measures on each column alone, within each region.
 
-    A column of numbers gives a slope, and one of a few words the difference of each from the
-    first. Conditions have their own means, except when they are the column. ``p`` is uncorrected.
-    Where a region hardly responds to a condition, its lags and dispersions are noise, and left out.
+    A numeric column gives a slope. A categorical column with few levels gives each level minus the
+    first, which is the reference. Each condition has its own mean, unless the condition is the
+    column. ``p`` is uncorrected. Where a region hardly responds to a condition, its lags and
+    dispersions are noise, and are left out.
     """
     kept, measures, rows = _kept(trials), _measures(trials), []
     values = kept[measures].to_numpy(float, copy=True)
     if "magnitude" in kept:
-        size = kept.groupby(["roi", "trial_type"])["magnitude"].transform("mean").abs()
-        faint = size < _FAINT * size.groupby(kept["roi"]).transform("max")
+        amplitude = kept.groupby(["roi", "trial_type"])["magnitude"].transform("mean").abs()
+        faint = amplitude < _FAINT * amplitude.groupby(kept["roi"]).transform("max")
         values[np.ix_(faint, np.isin(measures, ("lag", "dispersion")))] = np.nan
     conditions = pd.factorize(kept["trial_type"])[0]
     regions = kept.groupby("roi", sort=False).indices
@@ -62,13 +63,13 @@ def regress_trials(trials: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame
         for term, predictor in predictors_of(kept[column], column):
             for roi, members in regions.items():
                 for name, outcome in zip(measures, values[members].T, strict=True):
-                    if found := _slope(predictor[members], outcome, within[members]):
-                        rows.append((roi, name, term, *found))
+                    if fit := _slope(predictor[members], outcome, within[members]):
+                        rows.append((roi, name, term, *fit))
     return pd.DataFrame(rows, columns=list(DEPENDENCE))
 
 
 def predictors_of(values: pd.Series, column: str) -> list[tuple[str, Array]]:
-    """Return a column's terms and their values: itself, or each word against the first."""
+    """Return a column's terms and values: itself if numeric, else each level against the first."""
     present = values.notna() & ~values.isin(["n/a", ""])
     numbers = pd.to_numeric(values.where(present), errors="coerce")
     if column != "trial_type" and numbers.count() == present.sum():
@@ -87,16 +88,16 @@ def predictors_of(values: pd.Series, column: str) -> list[tuple[str, Array]]:
 def _slope(
     predictor: Array, outcome: Array, groups: Array
 ) -> tuple[int, float, float, float] | None:
-    known = np.isfinite(predictor) & np.isfinite(outcome)
-    _, groups, counts = np.unique(groups[known], return_inverse=True, return_counts=True)
-    dof = known.sum() - len(counts) - 1
+    valid = np.isfinite(predictor) & np.isfinite(outcome)
+    _, groups, counts = np.unique(groups[valid], return_inverse=True, return_counts=True)
+    dof = valid.sum() - len(counts) - 1
     if dof < 3:
         return None
     x, y = (
-        v - (np.bincount(groups, v) / counts)[groups] for v in (predictor[known], outcome[known])
+        v - (np.bincount(groups, v) / counts)[groups] for v in (predictor[valid], outcome[valid])
     )
-    if x @ x <= 1e-18 * (predictor[known] @ predictor[known]):
+    if x @ x <= 1e-18 * (predictor[valid] @ predictor[valid]):
         return None
     slope = float(x @ y / (x @ x))
     error = np.sqrt(((y - slope * x) ** 2).sum() / dof / (x @ x))
-    return int(known.sum()), slope, error, float(two_sided(slope / (error + 1e-300), dof))
+    return int(valid.sum()), slope, error, float(two_sided(slope / (error + 1e-300), dof))

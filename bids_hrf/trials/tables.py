@@ -1,4 +1,4 @@
-"""Lay out the single-trial fits of all regions as tables."""
+"""This module lays out the single-trial fits of all regions as tables."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ RegionTrials = dict[str, tuple[Magnitudes, TrialFits | None]]
 
 
 def other_columns(design: Design, events: Any) -> list[pd.DataFrame]:
-    """Return each run's other event columns, renamed where the table has its own of that name."""
+    """Return each run's other event columns, with ``event_`` before names that our table uses."""
     taken = {"roi", "outlier", "r2", *MEASURES, *(f"{name}_se" for name in MEASURES)}
     tables = []
     for run, table in zip(design.runs, per_run(events, len(design.runs), "events"), strict=True):
@@ -49,14 +49,14 @@ def event_predictors(design: Design, extras: list[pd.DataFrame]) -> dict[str, Ar
 def trial_table(
     design: Design,
     run: int,
-    found: RegionTrials,
+    regions: RegionTrials,
     windows: Windows | None,
     extras: pd.DataFrame,
 ) -> pd.DataFrame:
-    """Return one run's table. What was not fitted is NaN."""
+    """Return one run's table, with a row for each region and trial. What was not fitted is NaN."""
     events, parts = design.runs[run].events, []
     order = np.argsort(events.onset, kind="stable")
-    for title, (magnitudes, gaussians) in found.items():
+    for title, (magnitudes, gaussians) in regions.items():
         names = [*_GAUSSIAN, *(f"{name}_se" for name in _GAUSSIAN), "outlier", "r2"]
         values = np.full((len(events.onset), len(names)), np.nan)
         if windows and gaussians:
@@ -85,14 +85,14 @@ def trial_statistics(
     design: Design,
     trials: list[pd.DataFrame],
     extras: list[pd.DataFrame],
-    found: RegionTrials,
+    regions: RegionTrials,
 ) -> dict[str, pd.DataFrame]:
-    """Return the analyses over all runs that have rows, keyed by the ``desc-`` of their files."""
+    """Return the non-empty tables of analyses over all runs, keyed by their files' ``desc-``."""
     joined = pd.concat(trials, ignore_index=True)
     columns = ["onset", "trial_type", *dict.fromkeys(name for table in extras for name in table)]
     habituation = pd.DataFrame(
         (title, name, slope, error)
-        for title, (magnitudes, _) in found.items()
+        for title, (magnitudes, _) in regions.items()
         for name, slope, error in zip(
             design.conditions, magnitudes.trend, magnitudes.trend_error, strict=True
         )
@@ -102,7 +102,7 @@ def trial_statistics(
         {"roi": title, "noise_sd": fits.noise_sd, "rho_t": fits.temporal}
         | dict(zip(("rho_x", "rho_y", "rho_z"), fits.spatial, strict=True))
         | fits.checks
-        for title, (_, fits) in found.items()
+        for title, (_, fits) in regions.items()
         if fits
     )
     slopes = (
@@ -113,7 +113,7 @@ def trial_statistics(
                 strict=True,
             )
         )
-        for title, (magnitudes, _) in found.items()
+        for title, (magnitudes, _) in regions.items()
         for term, (n, slope, se, dof) in magnitudes.slopes.items()
     )
     tables = {

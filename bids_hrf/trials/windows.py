@@ -1,4 +1,4 @@
-"""Which scans belong to each trial, and whether trials can be fitted one at a time at all."""
+"""This module finds each trial's scans, and checks that trials can be fitted one at a time."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ MIN_GAP = 12.0  # seconds that the main lobe of a response takes
 
 @dataclass(frozen=True)
 class Windows:
-    """For each run: the events that lie wholly within it, in order of time, and their scans."""
+    """This lists the events that lie wholly within each run, in order of time, and their scans."""
 
     events: list[Array]
     scans: list[Array]

@@ -16,11 +16,13 @@ import pandas as pd
 from benchmarks.calibration import run_tests
 from benchmarks.designs import AMPLITUDE_SD, DESIGNS, LATENCY_SD, coloured, courses
 from benchmarks.group_level import each_design
+from benchmarks.second_level import group_fit
 from benchmarks.truth import hrf, real_runs, table
 from bids_hrf import fit_hrf
-from bids_hrf.analysis.across_fits import pooled
-from bids_hrf.inference.group.combine import DELAY, MEAN, SIGNED, combine, delays_between
-from bids_hrf.inference.group.questions import Covariate, Questions, ask
+from bids_hrf.analysis.across_fits import laid_out
+from bids_hrf.inference.features import AMPLITUDE, DELAY
+from bids_hrf.inference.results import MEAN, TestKey
+from bids_hrf.inference.second_level.model import between_regions as regions_test
 
 SUBJECTS, OWN_SD = 20, 0.2
 REGION = 2 * 1.6  # times the design's weak height: half the noise, and 0.4 sd in jittered events
@@ -53,7 +55,7 @@ def person(rng, size):
 
 def summary(rng, design, events, signals):
     data = signals + coloured(rng, design, signals.shape[1])
-    return run_tests(data.astype(np.float32), events, design.times).summary
+    return run_tests(data.astype(np.float32), events, design.times).statistics
 
 
 def measures(zsigned, delay, error, zdelay):
@@ -73,7 +75,7 @@ def measures(zsigned, delay, error, zdelay):
 
 
 def _of_tests(size, delay):
-    return measures(size.signed, delay.estimate, delay.error, delay.signed)
+    return measures(size.signed_z, delay.estimate, delay.widened_se, delay.signed_z)
 
 
 def between_conditions(name, size, seed=0, factor=REGION):
@@ -84,8 +86,8 @@ def between_conditions(name, size, seed=0, factor=REGION):
         events, shared = design.draw(rng), person(rng, size)
         both = sum(signal(rng, design, events, own, own == "a", shared, factor) for own in "ab")
         fits.append(summary(rng, design, events, both))
-    tests = combine(*pooled(fits), Questions({"d": {"a": 1, "b": -1}}, flips=2, only="d")).tests
-    return _of_tests(tests["d", MEAN, SIGNED], tests["d", MEAN, DELAY])
+    tests = group_fit(fits, (), {"d": {"a": 1, "b": -1}}).tests
+    return _of_tests(tests[TestKey("d", MEAN, AMPLITUDE)], tests[TestKey("d", MEAN, DELAY)])
 
 
 def between_groups(name, size, seed=0, factor=REGION):
@@ -95,11 +97,8 @@ def between_groups(name, size, seed=0, factor=REGION):
         events = design.draw(rng)
         own = signal(rng, design, events, "a", cell == "y", person(rng, size), factor)
         fits.append(summary(rng, design, events, own))
-    models = ask(
-        {}, [Covariate.of_groups("g", cells, "xy")], (), np.arange(len(cells)), ()
-    ).covariates
-    tests = combine(*pooled(fits), Questions(covariates=models, flips=2, only="a")).tests
-    return _of_tests(tests["a", "g", SIGNED], tests["a", "g", DELAY])
+    tests = group_fit(fits, "a", g=cells == "y").tests
+    return _of_tests(tests[TestKey("a", "g", AMPLITUDE)], tests[TestKey("a", "g", DELAY)])
 
 
 def between_regions(name, size, seed=0):
@@ -108,8 +107,8 @@ def between_regions(name, size, seed=0):
         events, shared = design.draw(rng), person(rng, size)
         both = np.hstack([signal(rng, design, events, "a", first, shared) for first in (1, 0)])
         fits.append(summary(rng, design, events, both))
-    test = delays_between(*pooled(fits), "a", np.arange(both.shape[1]).reshape(2, -1).T)
-    return measures(np.nan * test.z, test.estimate, test.error, test.signed)
+    test = regions_test(*laid_out(fits), "a", np.arange(both.shape[1]).reshape(2, -1).T)[DELAY]
+    return measures(np.nan * test.z, test.estimate, test.widened_se, test.signed_z)
 
 
 def in_one_subject(name, size, seed=0, factor=2 * REGION):

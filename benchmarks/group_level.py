@@ -14,11 +14,12 @@ from scipy import stats
 from benchmarks import designs
 from benchmarks.calibration import rates, run_tests
 from benchmarks.designs import DESIGNS, canonical_betas, coloured, mean_curve, responses
+from benchmarks.second_level import design_for, group_fit
 from benchmarks.truth import table
-from bids_hrf.analysis.across_fits import pooled
-from bids_hrf.inference.group.combine import MEAN, combine
-from bids_hrf.inference.group.covariates import Regression
-from bids_hrf.inference.group.questions import Questions
+from bids_hrf.analysis.across_fits import laid_out
+from bids_hrf.inference.features import ANY
+from bids_hrf.inference.results import MEAN, TestKey
+from bids_hrf.inference.second_level.model import CurveKey, fit_group
 
 SUBJECTS, STRONG = 16, 2.2
 LAGS = np.arange(31.0)
@@ -55,11 +56,11 @@ def subject(rng, design, chosen, size, noise_sd=1.0, height=None):
 
 def on_arrays(design, subjects, places):
     """Return the group's z by condition, the curve of a with its error and shape; no regions."""
-    summaries = [run_tests(data, events, design.times).summary for data, events in subjects]
+    summaries = [run_tests(data, events, design.times).statistics for data, events in subjects]
     contrasts = {"AB": {"a": 1, "b": -1}} if design.conditions[1:] else {}
-    found = combine(*pooled(summaries), Questions(contrasts, flips=2))
-    curves = found.curves["a", MEAN]
-    z = {key[0]: test.z for key, test in found.tests.items() if len(key) == 2}
+    found = group_fit(summaries, None, contrasts)
+    curves = found.curves[CurveKey("a")]
+    z = {key.contrast: test.z for key, test in found.tests.items() if key.feature == ANY}
     return z, {"mean": curves.mean, "error": curves.error} | curves.shape, None
 
 
@@ -117,18 +118,17 @@ def groups_study(name, size, seed=0, first=24, second=8):
 
     def summaries(count, own, noise_sd=1.0):
         people = (subject(rng, own, chosen, size, noise_sd, design.height) for _ in range(count))
-        return [run_tests(data, events, own.times).summary for data, events in people]
+        return [run_tests(data, events, own.times).statistics for data, events in people]
 
     larger, found = summaries(first, design), {}
-    model = Regression(np.repeat([[0.0], [1]], [first, second], 0), np.ones((first + second, 1)))
+    group = np.repeat([0, 1], [first, second])
     for difference, smaller in {
         "twice the noise": summaries(second, design, 2.0),
         "half the trials": summaries(second, design.halved()),
         "another design": summaries(second, other),
     }.items():
-        questions = Questions(covariates={"group": model}, flips=2, only="a")
         found[difference] = rates(
-            combine(*pooled(larger + smaller), questions).tests["a", "group"].z
+            group_fit(larger + smaller, "a", group=group).tests[TestKey("a", "group")].z
         )
     return found
 
@@ -144,16 +144,17 @@ def family_study(name, studies, size=100, seed=0):
     chosen = {"silent": ({}, 0), "none": ({}, 0), "late": ({"a": STRONG * (silent != "a")}, 2)}
     second = np.arange(SUBJECTS) >= 12
     people = (subject(rng, design, chosen, studies * size // 5, 1 + flag) for flag in second)
-    pool, rows = pooled([run_tests(data, events, design.times).summary for data, events in people])
-    models = {
-        column: Regression(1.0 * values[:, None], np.ones((SUBJECTS, 1)))
-        for column, values in (("group", second), ("age", rng.uniform(20, 60, SUBJECTS)))
-    }
+    model, rows = laid_out(
+        [run_tests(data, events, design.times).statistics for data, events in people]
+    )
+    designs = {"group": design_for(model, silent, group=second)}
+    designs["age"] = design_for(model, silent, age=rng.uniform(20, 60, SUBJECTS))
     errors = []
     for study in range(studies):
-        questions = Questions(covariates=models, seed=study, flips=200, only=silent)
-        tests = combine(pool, rows[:, study::studies], questions).tests
-        errors.append([tests[silent, column].p_fwe.min() <= 0.05 for column in (MEAN, *models)])
+        tests = {}
+        for each in designs.values():
+            tests |= fit_group(model, each, rows[:, study::studies], 200, study).tests
+        errors.append([tests[TestKey(silent, t)].p_fwe.min() <= 0.05 for t in (MEAN, *designs)])
     return np.mean(errors, axis=0).tolist()
 
 

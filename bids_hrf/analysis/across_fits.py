@@ -1,4 +1,4 @@
-"""The lecture's random-effects view: each run or subject has a curve of its own."""
+"""Random effects over separate fits: each run or subject has a curve of its own."""
 
 import logging
 from collections.abc import Sequence
@@ -9,15 +9,17 @@ import numpy as np
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
-from bids_hrf.inference.group.combine import MEAN, combine
-from bids_hrf.inference.group.flips import FLIPS, sign_flips
-from bids_hrf.inference.group.mean import mean_test, principal_scores
-from bids_hrf.inference.group.moments import Moments
-from bids_hrf.inference.group.pooling import Pool
-from bids_hrf.inference.group.questions import Questions
+from bids_hrf.inference.joint_model import JointModel
+from bids_hrf.inference.results import TestKey
+from bids_hrf.inference.second_level.design import build_design
+from bids_hrf.inference.second_level.model import CurveKey, fit_group
+from bids_hrf.inference.second_level.moments import Moments
+from bids_hrf.inference.second_level.one_sample import one_sample_test, principal_scores
+from bids_hrf.inference.second_level.permutation import sign_flips
 from bids_hrf.inference.sufficient import SufficientStatistics
 from bids_hrf.model.design import condition_index
 from bids_hrf.model.events import sorted_conditions
+from bids_hrf.settings import GroupSettings
 from bids_hrf.threads import default_threads
 
 LOGGER = logging.getLogger("bids_hrf")
@@ -41,29 +43,29 @@ class RandomEffects:
     shape: dict[str, Array] = field(default_factory=dict)
 
 
-def pooled(
-    summaries: Sequence[SufficientStatistics], subjects: Sequence[int] | None = None
-) -> tuple[Pool, Array]:
-    """Lay out summaries of the same voxels for ``combine``; by default each is a subject."""
-    known = [summary.information for summary in summaries]
-    conditions = sorted_conditions(name for each in known for name in each.conditions)
-    pool = Pool(known, range(len(known)) if subjects is None else subjects, conditions)
-    return pool, np.array([pool.rows(i, s.coefficients, s.noise) for i, s in enumerate(summaries)])
+def laid_out(
+    fits: Sequence[SufficientStatistics], subjects: Sequence[int] | Array | None = None
+) -> tuple[JointModel, Array]:
+    """Return the model and the rows that ``fit_group`` takes. By default each fit is a subject."""
+    conditions = sorted_conditions(name for fit in fits for name in fit.information.conditions)
+    subjects = range(len(fits)) if subjects is None else subjects
+    model = JointModel([fit.information for fit in fits], subjects, conditions)
+    return model, np.array([model.rows(i, f.coefficients, f.noise) for i, f in enumerate(fits)])
 
 
-def handovers(fits: Sequence[HRFResult]) -> list[SufficientStatistics]:
-    """Return the summaries of fits that can be combined."""
+def statistics_of(fits: Sequence[HRFResult]) -> list[SufficientStatistics]:
+    """Return the sufficient statistics of fits, and refuse fits that cannot be combined."""
     if not len(fits) or not all(isinstance(fit, HRFResult) for fit in fits):
         raise InputError("Give a list of results, from fit_hrf or from StoredFit.result().")
-    summaries = [fit.sufficient_statistics() for fit in fits]
+    statistics = [fit.sufficient_statistics() for fit in fits]
     if any(
         not np.array_equal(fit.lags, fits[0].lags) or fit.sd.shape[2] != fits[0].sd.shape[2]
         for fit in fits
     ):
         raise InputError("The fits differ in their lags or voxels. Fit them in the same way.")
-    if len({summary.information.peak for summary in summaries}) > 1:  # each has its own modes
+    if len({fit.information.peak for fit in statistics}) > 1:  # the peak sets the basis
         raise InputError("The fits differ in hrf_peak. Fit them all with the same.")
-    return summaries
+    return statistics
 
 
 def random_effects(
@@ -71,27 +73,28 @@ def random_effects(
 ) -> RandomEffects:
     """Combine one condition over separate fits of the same voxels, such as one for each run.
 
-    Results are combined as the group level does, without the pull of their priors. ``fits`` may
+    Results are combined as the group level does, without their priors' shrinkage bias. ``fits`` may
     also be plain curves (fits x lags x voxels). Those are tested as they are, so they must not
     have borrowed from other conditions: use those of ``ml``.
     """
     results = [fit for fit in fits if isinstance(fit, HRFResult)]
     if not results:
         return _of_curves(np.atleast_3d(np.asarray(fits, float)), seed)
-    pool, rows = pooled(handovers(results))
-    names = pool.conditions
+    model, rows = laid_out(statistics_of(results))
+    names = model.conditions
     name = names[0] if len(names) == 1 and not condition else str(condition)
     condition_index(names, name)
-    if name in pool.unreliable:
+    if name in model.unreliable:
         LOGGER.warning(
             "Some fits were stored in format version 1, which kept too little of their design: "
             "the curves of %r are NaN and its z is too low. Repeat their participant level.",
             name,
         )
-    found = combine(pool, rows, Questions(seed=seed, only=name), default_threads())
-    test, curves = found.tests[name, MEAN], found.curves[name, MEAN]
+    design = build_design(model.subjects, [name])
+    fit = fit_group(model, design, rows, seed=seed, threads=default_threads())
+    test, curves = fit.tests[TestKey(name)], fit.curves[CurveKey(name)]
     return RandomEffects(
-        curves.mean, curves.spread, curves.error, test.z, test.p_fwe, test.count, curves.shape
+        curves.mean, curves.spread, curves.error, test.z, test.p_fwe, test.n, curves.shape
     )
 
 
@@ -101,7 +104,7 @@ def _of_curves(curves: Array, seed: int) -> RandomEffects:
         moments.add(curve)
     scores = principal_scores(np.nan_to_num(curves).mT)
     present = np.isfinite(curves).sum(axis=1) > 0
-    test = mean_test(scores, present, sign_flips(len(curves), FLIPS, seed))
+    test = one_sample_test(scores, present, sign_flips(len(curves), GroupSettings.sign_flips, seed))
     return RandomEffects(
-        moments.mean, moments.spread, moments.standard_error, test.z, test.p_fwe, test.count
+        moments.mean, moments.spread, moments.standard_error, test.z, test.p_fwe, test.n
     )

@@ -192,26 +192,27 @@ def _estimate(
         solve = estimator.prepare(system)
 
         def estimate(block: Block) -> BlockValues:
-            posterior, size = solve(block), (len(block.total), len(design.conditions), -1)
+            posterior, dims = solve(block), (len(block.total), len(design.conditions), -1)
             curves = design.grid.padded(
-                np.asarray(posterior.mean, problem.series.dtype).reshape(size)
+                np.asarray(posterior.mean, problem.series.dtype).reshape(dims)
             )
-            variance = posterior.variance.reshape(size)
+            variance = posterior.variance.reshape(dims)
             sd, of_slope = (
-                np.asarray(np.sqrt(own), curves.dtype) for own in np.split(variance, [len(lags)], 2)
+                np.asarray(np.sqrt(array), curves.dtype)
+                for array in np.split(variance, [len(lags)], 2)
             )
             if design.scales:
-                for own in (curves, sd, of_slope):
-                    own /= design.each_scale[:, None]
+                for array in (curves, sd, of_slope):
+                    array /= design.each_scale[:, None]
             maps = {"noisevar": posterior.noise_variance, **posterior.maps}
-            maps["autocorr"] = np.full(size[0], system.noise.autocorrelation)
+            maps["autocorr"] = np.full(dims[0], system.noise.autocorrelation)
             stats = dict(posterior.stats)
             if shape:
                 turned = (
-                    own.swapaxes(0, 1) for own in (sd, of_slope)
+                    array.swapaxes(0, 1) for array in (sd, of_slope)
                 )  # as ``learned`` stores them
-                found = curve_shape(curves.swapaxes(0, 1), lags, *turned)
-                stats |= {name: values.T for name, values in found.items()}
+                features = curve_shape(curves.swapaxes(0, 1), lags, *turned)
+                stats |= {name: values.T for name, values in features.items()}
             return (
                 {"curves": curves, "sd": sd}
                 | {f"desc-{name}": values for name, values in maps.items()}
@@ -255,7 +256,7 @@ def _remove_isolated(result: HRFResult, coordinates: Array | None, most: int) ->
 
 
 def _with_tests(result: HRFResult, tests: Activation, level: float) -> HRFResult:
-    """Add z and the FDR decision; a method's own decision takes the place of the latter."""
+    """Add z and the FDR decision; a method's array decision takes the place of the latter."""
     z = dict(zip(tests.names, tests.z, strict=True))
     active: dict[str, Array] = {
         name: fdr_discoveries(values, level).astype(values.dtype) for name, values in z.items()
@@ -268,10 +269,10 @@ def _with_tests(result: HRFResult, tests: Activation, level: float) -> HRFResult
     return replace(
         result,
         stats=stats,
-        summary=tests.summary.coefficients,
-        summary_variance=tests.summary.typical_variance(),
-        information=tests.summary.information,
-        summary_noise=tests.summary.noise,
+        summary=tests.statistics.coefficients,
+        summary_variance=tests.statistics.typical_variance(),
+        information=tests.statistics.information,
+        summary_noise=tests.statistics.noise,
     )
 
 

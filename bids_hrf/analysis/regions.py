@@ -51,14 +51,18 @@ class RegionAnalysis:
     notes: tuple[Note, ...]
 
 
-def automatic_regions(result: HRFResult, graph: Any = None, sizes: Array | None = None) -> Array:
+def automatic_regions(
+    result: HRFResult, graph: Any = None, amplitudes: Array | None = None
+) -> Array:
     """Label the strongest responding voxels, from 1 up.
 
     Vertices need the ``graph`` of their mesh; without it, each condition's strongest are taken.
-    ``sizes`` are those of the result's summary.
+    ``amplitudes`` (conditions x voxels) default to those of the sufficient statistics.
     """
     z, active, every = result.stats["z"], result.stats["active"], omnibus_name(result.conditions)
-    effects = np.nan_to_num(result.sufficient_statistics().sizes() if sizes is None else sizes)
+    effects = np.nan_to_num(
+        result.sufficient_statistics().amplitudes() if amplitudes is None else amplitudes
+    )
     coordinates = result.source().series.coordinates
     if (where := graph if coordinates is None else coordinates) is not None:
         return regions_around_peaks(z[every], active[every] > 0, where, effects)

@@ -20,16 +20,19 @@ from bids_hrf.solver.smoothness import epsilon_posterior
 
 @dataclass(frozen=True, repr=False)
 class HRFResult:
-    """Curves and maps. The voxel is always the last axis; voxels that were left out are NaN.
+    """Holds the curves and maps of one fit.
+
+    The voxel is always the last axis; voxels that were left out are NaN.
 
     ``curves`` and ``sd`` are (conditions x lags x voxels). ``stats[stat][name]`` is the map of a
     condition, of ``"omnibus"`` or of a contrast, and ``maps[desc]`` one of the whole fit; the keys
-    are those in the names of the output files. ``summary`` (conditions x modes x voxels) holds
-    the unshrunken coefficients that tests across runs or subjects must use. Their errors can be
-    large and strongly correlated: ``information`` and ``summary_noise`` say how, and
-    ``summary_variance`` (conditions x modes) is their typical variance. With
-    ``cross_validate``, ``held_out`` has each model's R² in the voxels that the training folds
-    chose. ``contrasts`` has each contrast's curve and sd.
+    are those in the names of the output files. ``contrasts`` has each contrast's curve and sd.
+
+    ``summary`` (conditions x basis functions x voxels) holds the unshrunken coefficients that
+    tests across runs or subjects must use. Their errors can be large and strongly correlated:
+    ``information`` and ``summary_noise`` say how, and ``summary_variance`` is their typical
+    variance. With ``cross_validate``, ``held_out`` has each model's R² in the voxels that the
+    training folds chose.
     """
 
     method: str
@@ -71,7 +74,7 @@ class HRFResult:
 
     @property
     def noise_variance(self) -> Array:
-        """Each voxel's noise variance."""
+        """This is each voxel's noise variance."""
         return self.maps["noisevar"]
 
     def strongest(self, name: str = "omnibus", count: int = 20) -> Array:
@@ -89,9 +92,11 @@ class HRFResult:
         return epsilon_posterior(problem, epsilon)
 
     def sufficient_statistics(self) -> SufficientStatistics:
-        """Return what the fit hands on to tests across runs or subjects."""
+        """Return the sufficient statistics, which tests across runs or subjects use."""
         if self.information is None or self.summary is None or self.summary_noise is None:
-            raise InputError("A fit has no summary to test. Fit it without curves_only.")
+            raise InputError(
+                "A fit has no sufficient statistics to test. Fit it without curves_only."
+            )
         return SufficientStatistics(self.information, self.summary, self.summary_noise)
 
     handover = sufficient_statistics

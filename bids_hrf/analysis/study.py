@@ -1,4 +1,4 @@
-"""A study's questions, asked of results in memory as the group level asks them of files."""
+"""Run the group level on results in memory, with the design that its flags would give."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_hrf.analysis.across_fits import handovers, pooled
+from bids_hrf.analysis.across_fits import laid_out, statistics_of
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
-from bids_hrf.inference.group.combine import MEAN, Key, combine
-from bids_hrf.inference.group.curves import GroupCurves
-from bids_hrf.inference.group.questions import Covariate, ask, check_sessions
+from bids_hrf.inference.features import ANY
+from bids_hrf.inference.results import MEAN
+from bids_hrf.inference.second_level.curves import GroupCurves
+from bids_hrf.inference.second_level.design import build_design, categorical, check_sessions
+from bids_hrf.inference.second_level.model import CurveKey, fit_group
 from bids_hrf.model.contrasts import parse_contrasts
-from bids_hrf.model.events import sorted_conditions
 from bids_hrf.notes import name_some
 from bids_hrf.settings import GroupSettings, ModelSettings
 from bids_hrf.threads import default_threads
@@ -23,26 +24,26 @@ from bids_hrf.threads import default_threads
 
 @dataclass(frozen=True)
 class GroupResult:
-    """What ``compare_fits`` found, under the names of the group's files."""
+    """Holds the maps and curves of ``compare_fits``, under the names of the group's files."""
 
     lags: Array
-    _stats: dict[Key, dict[str, Array]]
-    _curves: dict[Key, GroupCurves]
+    _stats: dict[tuple[str, str], dict[str, Array]]
+    _curves: dict[CurveKey, GroupCurves]
 
     def stat(self, stat: str, name: str, covariate: str | None = None) -> Array:
         """Return a map of a condition or contrast, or of a covariate's effect on it."""
-        key = (name, covariate or MEAN)
+        key = CurveKey(name, covariate or MEAN)
         shape = self._curves[key].shape if key in self._curves else {}
         return _chosen(shape | self._stats.get(key, {}), stat, key)
 
     def curve(self, name: str, stat: str = "debiased", subset: str | None = None) -> Array:
         """Return ``debiased``, ``debiasedsd`` or ``spread`` (lags x voxels), as in the files."""
-        own = self._curves.get(key := (name, subset or MEAN))
-        each = {"debiased": own.mean, "debiasedsd": own.error, "spread": own.spread} if own else {}
-        return _chosen(each, stat, key)
+        c = self._curves.get(key := CurveKey(name, subset or MEAN))
+        curves = {"debiased": c.mean, "debiasedsd": c.error, "spread": c.spread} if c else {}
+        return _chosen(curves, stat, key)
 
 
-def _chosen(known: dict[str, Array], stat: str, key: Key) -> Array:
+def _chosen(known: dict[str, Array], stat: str, key: CurveKey) -> Array:
     if stat not in known:
         what = " by ".join(repr(part) for part in key if part)
         raise InputError(f"There is no {stat} of {what}, but {name_some(known, 20) or 'nothing'}.")
@@ -61,17 +62,15 @@ def compare_fits(
     fdr_level: float = ModelSettings.fdr_level,
     random_seed: int = 0,
 ) -> GroupResult:
-    """Test size and delay over fits of the same voxels; options are named like the flags.
+    """Compare responses over fits of the same voxels. The options are named like the flags.
 
     ``subjects``, ``sessions`` and each of ``covariates`` (numbers, or names of groups) have a value
     for each fit. By default each fit is a subject of its own.
     """
     model = ModelSettings(contrast=contrast, fdr_level=fdr_level, random_seed=random_seed)  # type: ignore[arg-type]
     group = GroupSettings(session_contrast=session_contrast, sign_flips=sign_flips)  # type: ignore[arg-type]
-    summaries, columns = (
-        handovers([] if isinstance(fits, HRFResult) else fits),
-        _columns(covariates),
-    )
+    statistics = statistics_of([] if isinstance(fits, HRFResult) else fits)
+    columns = _columns(covariates)
     people = list(range(len(fits)) if subjects is None else subjects)
     visits = (
         [""] * len(fits) if sessions is None else [str(s).removeprefix("ses-") for s in sessions]
@@ -82,19 +81,23 @@ def compare_fits(
     if (owners < 0).any() or (group.session_contrast and (subjects is None or sessions is None)):
         raise InputError("Name each fit's subject; session_contrast needs subjects and sessions.")
     order = np.argsort(owners, kind="stable").tolist()
-    pool, rows = pooled([summaries[i] for i in order], owners[order].tolist())
+    joint, rows = laid_out([statistics[i] for i in order], owners[order])
     check_sessions(group.session_contrast, visits)
-    questions = ask(
-        {own.name: own.weights for own in parse_contrasts(model.contrast, pool.conditions)},
-        [_covariate(name, cells, owners) for name, cells in columns.items()],
+    design = build_design(
+        joint.subjects,
+        joint.conditions,
+        {c.name: c.weights for c in parse_contrasts(model.contrast, joint.conditions)},
+        {name: _covariate(name, cells, owners) for name, cells in columns.items()},
         group.session_contrast,
-        owners[order],
         [visits[i] for i in order],
-        sign_flips,
-        random_seed,
     )
-    found = combine(pool, rows, questions, default_threads())
-    return GroupResult(pool.lags, found.stats(fdr_level), found.curves)
+    fit = fit_group(joint, design, rows, sign_flips, random_seed, default_threads())
+    stats = {
+        (k.contrast, k.term): fit.maps(k.contrast, k.term, fdr_level)
+        for k in fit.tests
+        if k.feature == ANY
+    }
+    return GroupResult(joint.lags, stats, fit.curves)
 
 
 def _columns(covariates: Mapping[str, Any] | None) -> dict[str, list[Any]]:
@@ -113,14 +116,13 @@ def _columns(covariates: Mapping[str, Any] | None) -> dict[str, list[Any]]:
     }
 
 
-def _covariate(name: str, cells: list[Any], owners: Array) -> Covariate:
-    each = pd.Series(cells).groupby(owners)
-    values = each.first()
-    if (each.nunique() > 1).any() or values.nunique() < 2:
+def _covariate(name: str, cells: list[Any], owners: Array) -> pd.Series:
+    by_subject = pd.Series(cells).groupby(owners)
+    values = by_subject.first()
+    if (by_subject.nunique() > 1).any() or values.nunique() < 2:
         raise InputError(f"The covariate {name!r} must vary between subjects, and not within one.")
     if pd.api.types.is_numeric_dtype(values):
         if np.isinf(values.to_numpy(float)).any():
             raise InputError(f"The covariate {name!r} is infinite. Give NaN for a missing value.")
-        return Covariate(name, values.to_numpy(float)[:, None])
-    words = [None if pd.isna(value) else str(value) for value in values]
-    return Covariate.of_groups(name, words, sorted_conditions(filter(None, words)))
+        return values.astype(float)
+    return categorical(["" if pd.isna(value) else str(value) for value in values])

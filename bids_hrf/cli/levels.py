@@ -21,8 +21,8 @@ from bids_hrf.derivatives.losses import losses
 from bids_hrf.derivatives.records import check_present, outdated, own_report
 from bids_hrf.errors import InputError, NothingToProcessError, UsageError
 from bids_hrf.group.cohort import Cohort, find_cohorts
+from bids_hrf.group.design import design_of
 from bids_hrf.group.memory import memory_of
-from bids_hrf.group.questions import questions_of
 from bids_hrf.notes import Note
 from bids_hrf.settings import (
     Analysis,
@@ -231,9 +231,7 @@ def group(options: dict[str, Any], command: str) -> int:
         raise UsageError(f"{'--covariates' if group.covariates else '--model'}: {error}") from None
     lost = losses(output_dir, wanted_groups(workflow, cohorts), running.no_report)
     if running.dry_run:
-        asked = [
-            questions_of(cohort, bids_dir / "participants.tsv", options)[0] for cohort in cohorts
-        ]
+        asked = [design_of(cohort, bids_dir / "participants.tsv", options)[0] for cohort in cohorts]
         print_cohorts(cohorts, asked, problems, group.assume_aligned, lost)
         return summary.exit_code(True)
     summary.say(lost)

@@ -13,7 +13,7 @@ from bids_hrf.dataset.plan import Plan
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.errors import EXIT_INTERNAL, InputError, NothingToProcessError, OutputError
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.inference.group.questions import Questions
+from bids_hrf.inference.second_level.design import SecondLevelDesign
 from bids_hrf.model.contrasts import Contrast
 from bids_hrf.notes import Note, alike_merged, merged, name_some
 
@@ -136,21 +136,23 @@ def print_plan(plan: Plan, resources: Resources, losses: Sequence[Note] = ()) ->
 
 def print_cohorts(
     cohorts: Sequence[Cohort],
-    questions: Sequence[Questions],
+    designs: Sequence[SecondLevelDesign],
     problems: Sequence[str],
     assume_aligned: bool,
     losses: Sequence[Note] = (),
 ) -> None:
     """Print what ``--dry-run`` shows at the group level."""
-    for cohort, asked in zip(cohorts, questions, strict=True):
+    for cohort, design in zip(cohorts, designs, strict=True):
         print(
             f"{cohort.prefix}\n  subjects:   {len(cohort.subjects)}: "
             f"{name_some(cohort.subjects, 20)}"
         )
         print(f"  conditions: {name_some(cohort.conditions, 20)}")
-        if asked.contrasts:
-            print("  contrasts:  " + "; ".join(str(Contrast(*c)) for c in asked.contrasts.items()))
-        if tests := [*asked.covariates, *asked.sessions]:
+        if sums := [
+            (n, dict(w)) for n, w in design.contrasts.items() if n not in cohort.conditions
+        ]:
+            print("  contrasts:  " + "; ".join(str(Contrast(*pair)) for pair in sums))
+        if tests := list(design.terms)[1:]:
             print(f"  tests:      {name_some(tests, len(tests))}")
         print(f"  maps:       {cohort.why_no_maps(assume_aligned) or 'yes'}")
     _print_lists({"Earlier results": list(map(str, losses)), "Problems": problems})

@@ -27,7 +27,7 @@ from bids_hrf.formats.grids import open_image
 from bids_hrf.formats.labels import read_regions
 from bids_hrf.formats.meshes import read_surface
 from bids_hrf.formats.surfaces import OtherHemisphereError
-from bids_hrf.model.contrasts import find_contrast, is_pair, parse_contrasts
+from bids_hrf.model.contrasts import find_contrast, is_misread, is_pair, parse_contrasts
 from bids_hrf.model.design import MIN_DOF, check_method, check_size, repetition_time
 from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.events import sorted_conditions
@@ -150,13 +150,7 @@ def _read_contrasts_alike(plan: Plan) -> None:
         return
     conditions = list(set[str]().union(*conditions_in(plan.found, plan.analysis)))
     for index, fit in enumerate(plan.fits):
-        if odd := [
-            text
-            for text in fit.contrasts
-            if not is_pair(text, fit.conditions)
-            and find_contrast(text, fit.conditions)
-            != find_contrast(text, [*conditions, *fit.conditions])
-        ]:
+        if odd := [text for text in fit.contrasts if is_misread(text, fit.conditions, conditions)]:
             plan.notes.append(
                 note := Note(f"A condition of {name_some(odd)} is absent.", source=fit.prefix)
             )

@@ -8,6 +8,7 @@ import numpy as np
 from anyascii import anyascii
 
 from bids_hrf.errors import InputError
+from bids_hrf.inference.features import FEATURES
 from bids_hrf.model.contrasts import OMNIBUS
 
 RECORD = "desc-fit_hrf.json"
@@ -39,7 +40,7 @@ _LONGEST_LABEL = 120  # where the prefix is not known
 _CUT_LABEL = 80  # a name that has to be cut anyway leaves room for entities and covariates
 _CUT_COVARIATE = 40
 
-_SHAPES = ("height", "heightsd", "ttp", "ttpsd", "fwhm", "onset", "undershoot")
+SHAPES = ("height", "heightsd", "ttp", "ttpsd", "fwhm", "onset", "undershoot")
 _SIGNS = {"+": "plus", "-": "minus", "<": "lt", ">": "gt", "=": "eq", ".": "dot"}
 
 
@@ -75,7 +76,8 @@ def report(subject: str | None) -> str:
 
 def outside(stat: str) -> float:
     """Return a map's value outside the mask."""
-    return np.nan if stat in (*_SHAPES, "delay", "delaysd") else float(stat.startswith("pfwe"))
+    undefined = (*SHAPES, *(name for f in FEATURES if f.ratio for name in f.estimate_stats))
+    return np.nan if stat in undefined else float(stat.startswith("pfwe"))
 
 
 def plain_label(name: str) -> str:

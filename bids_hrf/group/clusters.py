@@ -1,4 +1,4 @@
-"""The group's clusters, each with a family-wise p for its mass."""
+"""Find the clusters of the group's signed z maps, and give each mass a family-wise p."""
 
 from collections.abc import Callable, Mapping
 
@@ -10,58 +10,55 @@ from bids_hrf.derivatives.clusters import cluster_rows, joined
 from bids_hrf.formats.geometry import Geometry
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.inference.clusters import THRESHOLD, Clusters, mass_p_values
-from bids_hrf.inference.group.combine import DELAY, MEAN, SIGNED, Key
-from bids_hrf.inference.group.mean import Tested
-
-_BEYOND = "beyond"
+from bids_hrf.inference.features import AMPLITUDE, FEATURES
+from bids_hrf.inference.results import TestKey, TestResult
 
 
 class GroupClusters:
-    """Keeps the places where null maps exceed the threshold, and then tests the real clusters."""
+    """Keeps the voxels where null maps exceed the threshold, and then tests the real clusters."""
 
-    def __init__(self, places: Geometry, scratch: Scratch) -> None:
-        self.places, self.graph, self.scratch = places, places.graph, scratch
-        self._rows: dict[Key, pd.DataFrame] = {}
+    def __init__(self, geometry: Geometry, scratch: Scratch) -> None:
+        self.geometry, self.graph, self.scratch = geometry, geometry.graph, scratch
+        self._rows: dict[TestKey, pd.DataFrame] = {}
         self._n_flips = 0
 
-    def add_null(self, tests: Mapping[Key, Tested], signs: Array, voxels: Array) -> None:
-        """Take the signed tests of a block, whose places in the image are ``voxels``."""
+    def add_null(self, tests: Mapping[TestKey, TestResult], signs: Array, voxels: Array) -> None:
+        """Take the null maps of a block's signed tests. ``voxels`` are its indices in the image."""
         self._n_flips = len(signs)
         for key, test in tests.items():
-            if key[2:] and test.flipped and self.graph is not None:
-                rows = test.flipped.beyond(signs, THRESHOLD)
+            if key.feature.signed and self.graph is not None:
+                rows = test.null_maps.beyond(signs, THRESHOLD)
                 rows[:, 1] = voxels[rows[:, 1].astype(int)]
-                self.scratch.append((_BEYOND, key), rows)
+                self.scratch.append(("null", key), rows)
 
     def add_maps(
-        self, key: Key, maps: Mapping[str, Array], shape: Callable[[Array], dict[str, Array]]
+        self, key: TestKey, maps: Mapping[str, Array], shape: Callable[[Array], dict[str, Array]]
     ) -> None:
-        """Take the maps of a whole test. ``shape`` gives its effect's mean shape in some voxels."""
-        if not key[2:] or (z := maps.get(f"z{key[2]}")) is None or self.graph is None:
+        """Take the whole maps of a test. ``shape`` describes the mean curve in some voxels."""
+        z = maps.get(key.feature.stat("z"))
+        if not key.feature.signed or z is None or self.graph is None:
             return
-        found = Clusters.of(z := z.astype(np.float32), self.graph)
-        beyond = self.scratch.read((_BEYOND, key)) if len(found.peaks) else np.empty((0, 3))
-        if key[1:] == (MEAN, SIGNED):
-            values = {s: own for s, own in shape(found.peaks).items() if s in ("height", "ttp")}
+        clusters = Clusters.of(z := z.astype(np.float32), self.graph)
+        null = self.scratch.read(("null", key)) if len(clusters.peaks) else np.empty((0, 3))
+        if key == TestKey(key.contrast, feature=AMPLITUDE):
+            values = {s: v for s, v in shape(clusters.peaks).items() if s in ("height", "ttp")}
         else:
-            values = {s: maps.get(s, np.nan * z)[found.peaks] for s in ("delay", "delaysd")}
+            stats = (stat for feature in FEATURES for stat in feature.estimate_stats)
+            values = {stat: maps.get(stat, np.nan * z)[clusters.peaks] for stat in stats}
         more = {
             "threshold": THRESHOLD,
-            "active": found.count(maps[f"active{key[2]}"]),
-            "mass": found.masses,
-            "pfwe": mass_p_values(found.masses, beyond, self._n_flips, self.graph),
+            "active": clusters.count(maps[key.feature.stat("active")]),
+            "mass": clusters.masses,
+            "pfwe": mass_p_values(clusters.masses, null, self._n_flips, self.graph),
         }
-        self._rows[key] = cluster_rows(self.places, key[0], z, found, values | more)
+        self._rows[key] = cluster_rows(self.geometry, key.contrast, z, clusters, values | more)
 
-    def tables(self, order: list[Key]) -> dict[str, pd.DataFrame]:
-        """Return the mean sizes' ``clusters``, and those of all other ``differences``."""
-        means, others = [], []
+    def tables(self, order: list[TestKey]) -> dict[str, pd.DataFrame]:
+        """Return the ``clusters`` of mean amplitudes, and those of all other ``differences``."""
+        parts: dict[str, list[pd.DataFrame]] = {"clusters": [], "differences": []}
         for key, rows in ((key, self._rows[key]) for key in order if key in self._rows):
-            if key[1:] == (MEAN, SIGNED):
-                means.append(rows)
-            else:
-                rows.insert(1, "covariate", key[1] or None)
-                rows.insert(2, "test", "delay" if key[2] == DELAY else "size")
-                others.append(rows)
-        both = {"clusters": means, "differences": others}
-        return {desc: joined(parts) for desc, parts in both.items() if parts}
+            if difference := key != TestKey(key.contrast, feature=AMPLITUDE):
+                rows.insert(1, "covariate", key.term or None)
+                rows.insert(2, "test", key.feature.in_clusters)
+            parts["differences" if difference else "clusters"].append(rows)
+        return {desc: joined(tables) for desc, tables in parts.items() if tables}

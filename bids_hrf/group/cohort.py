@@ -17,7 +17,7 @@ from bids_hrf.derivatives import store
 from bids_hrf.derivatives.fits import StoredFit, stored_fits
 from bids_hrf.errors import InputError, NothingToProcessError
 from bids_hrf.group import templates
-from bids_hrf.inference.group.pooling import Pool
+from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.notes import Note, name_some
 from bids_hrf.preprocess.template import SPACE, says_template
@@ -77,9 +77,9 @@ class Cohort:
         lost = (s for s, fits in self.subjects.items() if all(to_template(f) is None for f in fits))
         return list(lost) if self.moved else []
 
-    def pool(self) -> Pool:
+    def joint_model(self) -> JointModel:
         """Return the fits' designs, laid out for combining."""
-        return Pool([fit.information for fit in self.fits], self.owners, self.conditions)
+        return JointModel([fit.information for fit in self.fits], self.owners, self.conditions)
 
     def _is_named_template(self) -> bool:
         runs = (run for fit in self.fits for run in fit.record.get("Runs") or [{}])

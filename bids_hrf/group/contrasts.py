@@ -6,7 +6,7 @@ from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.errors import UsageError
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.model.contrasts import Contrast, find_contrast, is_pair, parse_contrasts
+from bids_hrf.model.contrasts import Contrast, find_contrast, is_misread, parse_contrasts
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.notes import Note, name_some
 
@@ -16,8 +16,7 @@ def check_contrasts(texts: Sequence[str], cohorts: Sequence[Cohort]) -> None:
     known = sorted_conditions(name for cohort in cohorts for name in cohort.conditions)
     for text, meant in zip(texts, parse_contrasts(texts, known), strict=True):
         for cohort in cohorts:
-            own = find_contrast(text, cohort.conditions)
-            if own not in (None, meant) and not is_pair(text, cohort.conditions):
+            if is_misread(text, cohort.conditions, known):
                 raise UsageError(
                     f"--contrast {text!r} would mean another sum in {cohort.prefix}, which lacks "
                     f"one of {name_some(meant.weights)}. Choose tasks with --task-id."
@@ -34,7 +33,7 @@ def contrasts_of(
             notes.append(Note(f"A condition of {name_some(absent)} is absent."))
         return {contrast.name: contrast.weights for contrast in found.values() if contrast}
     stored = [contrast for fit in cohort.fits for contrast in _stored(fit)]
-    weights, conditions = {own.name: own.weights for own in stored}, cohort.conditions
+    weights, conditions = {c.name: c.weights for c in stored}, cohort.conditions
     unclear = {c.name for c in stored if c.weights != weights[c.name] or c.name in conditions}
     if unclear:
         notes.append(
@@ -44,7 +43,7 @@ def contrasts_of(
                 "level."
             )
         )
-    return {name: own for name, own in weights.items() if name not in unclear}
+    return {name: w for name, w in weights.items() if name not in unclear}
 
 
 def _stored(fit: StoredFit) -> Iterator[Contrast]:

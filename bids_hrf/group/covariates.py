@@ -15,7 +15,7 @@ from bids_hrf.formats.cells import is_missing, is_missing_number, is_number
 from bids_hrf.formats.rows import plain_name
 from bids_hrf.formats.tables import Table, read_table
 from bids_hrf.formats.text import field_of, read_optional_json
-from bids_hrf.inference.group.questions import Covariate
+from bids_hrf.inference.second_level.design import categorical
 from bids_hrf.model.events import condition_name, sorted_conditions
 from bids_hrf.notes import Note, name_some
 from bids_hrf.statsmodel.instructions import is_wanted, spellings
@@ -28,24 +28,23 @@ _LIKE_NUMBER = re.compile(r"[-+−<>~$€£(. ]*\d")
 
 def read_covariates(
     path: Path, columns: Sequence[str], subjects: Sequence[str]
-) -> tuple[list[Covariate], list[Note]]:
-    """Return the columns for these subjects, in their order; those that vary among them."""
+) -> tuple[dict[str, pd.Series], list[Note]]:
+    """Return those of the columns that vary among the subjects, in the subjects' order."""
     if not columns:
-        return [], []
+        return {}, []
     notes: list[Note] = []
     table, sidecar, rows = _open(path, subjects, notes)
-    found = {name: _covariate(table, name, rows, sidecar, notes) for name in columns}
-    covariates = [covariate for covariate in found.values() if covariate]
+    read = {name: _values(table, name, rows, sidecar, notes) for name in columns}
+    covariates = {name: column for name, column in read.items() if column.nunique() > 1}
     texts = [
         f"{name!r} does not vary among these subjects, so it is not tested."
-        for name, covariate in found.items()
-        if not covariate
+        for name in columns
+        if name not in covariates
     ]
-    lacking = np.isnan(np.hstack([np.ones((len(rows), 1)), *(c.values for c in covariates)]))
-    if lacking.any():
+    if (lacking := pd.DataFrame(covariates).isna().any(axis=1)).any():
         texts.append(
-            f"{name_some(np.array(subjects)[lacking.any(axis=1)])} lack a covariate, and are left "
-            "out of the covariates' tests."
+            f"{name_some(np.array(subjects)[lacking])} lack a covariate, and are left out of the "
+            "covariates' tests."
         )
     return covariates, notes + [Note(text, source=path.name) for text in texts]
 
@@ -59,8 +58,8 @@ def read_people(
         return people
     table, sidecar, rows = _open(path, subjects, notes)
     names = spellings(table, wanted)
-    for name in (n for own in table.columns if is_wanted(n := names.get(own, own), wanted)):
-        people[name] = pd.Series(_values(table, name, rows, sidecar, notes)).replace("", np.nan)
+    for name in (n for key in table.columns if is_wanted(n := names.get(key, key), wanted)):
+        people[name] = _values(table, name, rows, sidecar, notes).tolist()
     if (lacking := people.isna().any(axis=1)).any():
         text = "lack a value of the model's columns, and are left out of the tests that need it."
         notes.append(Note(f"{name_some(np.array(subjects)[lacking])} {text}", source=path.name))
@@ -82,20 +81,10 @@ def _open(
     return table, sidecar, [labels.index(label) if label in labels else -1 for label in subjects]
 
 
-def _covariate(
-    table: Table, name: str, rows: list[int], sidecar: dict[str, Any], notes: list[Note]
-) -> Covariate | None:
-    values = _values(table, name, rows, sidecar, notes)
-    if isinstance(values, list):
-        levels = sorted_conditions(filter(None, values))
-        return Covariate.of_groups(name, values, levels) if len(levels) > 1 else None
-    return Covariate(name, values[:, None]) if len(set(values[np.isfinite(values)])) > 1 else None
-
-
 def _values(
     table: Table, name: str, rows: list[int], sidecar: dict[str, Any], notes: list[Note]
-) -> Array | list[str]:
-    """Return the subjects' numbers, or a list of their groups, which is empty for none."""
+) -> pd.Series:
+    """Return a column for the subjects in ``rows``, as numbers or as categories."""
     column = table.find(name)
     if column is None:
         raise UsageError(
@@ -109,14 +98,14 @@ def _values(
         notes.append(Note(f"{name!r} {doubt}", source=table.path.name))
     if numeric:
         values = np.append(_numbers(replace(table, columns={name: cells}), name, notes), np.nan)
-        return values[rows]
+        return pd.Series(values[rows])
     cells = [condition_name(cells[row]) if row >= 0 else "" for row in rows]
     levels = sorted_conditions(filter(None, cells))
     if len({level.lower() for level in levels}) < len(levels):
         raise InputError(
             f"{table.path}: {name!r} has the groups {name_some(levels)}. Spell each in one way."
         )
-    return cells
+    return categorical(cells)
 
 
 def _without_age_caps(table: Table, column: str, cells: list[str], notes: list[Note]) -> list[str]:

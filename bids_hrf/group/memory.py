@@ -3,7 +3,7 @@
 from bids_hrf.dataset.memory import BASE_GB
 from bids_hrf.derivatives import names
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.inference.sufficient import MOST_COEFFICIENTS, MOST_MODES
+from bids_hrf.inference.sufficient import MOST_COEFFICIENTS, MOST_FUNCTIONS
 
 _UNION = 1.2  # of all masks, over the first one
 _BLOCK_GB = 0.12
@@ -15,7 +15,7 @@ def memory_of(cohort: Cohort, threads: int = 1) -> float:
     first, count = cohort.fits[0], len(cohort.conditions)
     voxels = _UNION * len(first.layout.indices) if first.path(names.MASK) else 0
     voxels = max(voxels * 2, _TEMPLATE_VOXELS) if cohort.moved else voxels
-    size = min(count * MOST_MODES, max(MOST_COEFFICIENTS, 2 * count))
+    size = min(count * MOST_FUNCTIONS, max(MOST_COEFFICIENTS, 2 * count))
     designs = 8 * len(cohort.fits) * size**2
     sessions = 2 if len(cohort.fits) > len(cohort.subjects) else 1
     steps = (

@@ -1,4 +1,4 @@
-"""What to tell the user about a cohort."""
+"""Write the warnings about who is in a cohort, and what its fits cannot show."""
 
 from collections.abc import Iterator
 
@@ -6,42 +6,42 @@ import numpy as np
 
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.inference.group.mean import MIN_SUBJECTS
-from bids_hrf.inference.group.pooling import Pool
-from bids_hrf.inference.group.questions import Questions
+from bids_hrf.inference.joint_model import JointModel
+from bids_hrf.inference.second_level.design import SecondLevelDesign
+from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS
 from bids_hrf.model.diagnostics import window_notes
 from bids_hrf.notes import Note, name_some
 
-FEW_MODES = 4
+FEW_FUNCTIONS = 4
 
 
-def cohort_notes(cohort: Cohort, pool: Pool, questions: Questions) -> list[Note]:
+def cohort_notes(cohort: Cohort, model: JointModel, design: SecondLevelDesign) -> list[Note]:
     """Return the warnings about who is in the group, and what they can show."""
-    texts = [*cohort.refused, *_of_conditions(cohort, pool), *_of_version_1(cohort)]
-    contrasts = {name: pool.scaled(weights)[0] for name, weights in questions.contrasts.items()}
+    texts = [*cohort.refused, *_of_conditions(cohort, model), *_of_version_1(cohort)]
+    contrasts = {name: model.scaled(weights)[0] for name, weights in design.contrasts.items()}
+    labels = np.array(list(cohort.subjects))
     for name, weights in contrasts.items():
-        if (lost := np.array(list(cohort.subjects))[~pool.measuring(weights)]).size:
+        if name not in model.conditions and (lost := labels[~model.measuring(weights)]).size:
             texts.append(
                 f"No fit of the subjects {name_some(lost)} measures the contrast {name!r}, so they "
                 "are left out of it. If its conditions are in different runs or sessions, pool "
                 "those with --fit-level."
             )
-    for name, sides in questions.sessions.items():
-        paired = np.all([np.bincount(pool.subjects, own) > 0 for own in sides], axis=0)
-        if (lost := np.array(list(cohort.subjects))[~paired]).size:
+    for name, term in ((n, t) for n, t in design.terms.items() if len(t.within) > 1):
+        paired = np.all([np.bincount(model.subjects, fits) > 0 for fits in term.within], axis=0)
+        if (lost := labels[~paired]).size:
             texts.append(
                 f"The subjects {name_some(lost)} lack a fit of one of the sessions of {name!r}, so "
                 "they are left out of its tests."
             )
-        for effect, weights in ({c: {c: 1.0} for c in pool.conditions} | contrasts).items():
-            usable = sides * pool.precision(weights)
-            both = np.all([np.bincount(pool.subjects, own) > 0 for own in usable], axis=0)
-            if (
-                lost := np.array(list(cohort.subjects))[paired & ~both & pool.measuring(weights)]
-            ).size:
+        for contrast, weights in contrasts.items():
+            usable = [
+                np.bincount(model.subjects, w) for w in term.within * model.precision(weights)
+            ]
+            if (lost := labels[paired & ~np.all(usable, 0) & model.measuring(weights)]).size:
                 texts.append(
                     f"In the subjects {name_some(lost)} a session of {name!r} does not measure "
-                    f"{effect!r}, so they are left out of that comparison."
+                    f"{contrast!r}, so they are left out of that comparison."
                 )
     if len(cohort.subjects) < MIN_SUBJECTS:
         texts.append(
@@ -51,11 +51,11 @@ def cohort_notes(cohort: Cohort, pool: Pool, questions: Questions) -> list[Note]
     timed = [f.prefix for f in cohort.fits if any(n.text.startswith("Timing:") for n in f.notes)]
     if timed:
         texts.append(f"{name_some(timed)} have a timing warning; see their reports.")
-    compares = bool(questions.contrasts or questions.columns)
-    return [Note(text) for text in texts] + window_notes(pool.lags, pool.peak) * compares
+    compares = len(contrasts) > len(model.conditions) or bool(design.names)
+    return [Note(text) for text in texts] + window_notes(model.lags, model.peak) * compares
 
 
-def _of_conditions(cohort: Cohort, pool: Pool) -> Iterator[str]:
+def _of_conditions(cohort: Cohort, model: JointModel) -> Iterator[str]:
     labels = np.array(list(cohort.subjects), object)
     for name in cohort.conditions:
         units = cohort.unit_durations(name)
@@ -65,8 +65,8 @@ def _of_conditions(cohort: Cohort, pool: Pool) -> Iterator[str]:
                 "event in others, because its durations differ. Their heights do not compare; "
                 "--ignore-durations at the participant level gives all the same unit."
             )
-        listed = np.bincount(pool.subjects, [name in fit.conditions for fit in cohort.fits]) > 0
-        usable = pool.measuring({name: 1.0})
+        listed = np.bincount(model.subjects, [name in fit.conditions for fit in cohort.fits]) > 0
+        usable = model.measuring({name: 1.0})
         if not listed.all():
             lacking = name_some(labels[~listed])
             yield f"{name!r} is absent in the subjects {lacking}; the others are used."
@@ -87,10 +87,10 @@ def _of_version_1(cohort: Cohort) -> Iterator[str]:
             f"of their design. For {name_some(lost)} the debiased curves and shapes are NaN, and "
             f"the tests miss responses. {_remedy(poor[0])}"
         )
-    elif few := [fit for fit in old if fit.record["SummaryVariance"][0][FEW_MODES] is None]:
+    elif few := [fit for fit in old if fit.record["SummaryVariance"][0][FEW_FUNCTIONS] is None]:
         yield (
             f"{name_some(f.prefix for f in few)} are in format version 1, which kept at most "
-            f"{FEW_MODES} shape coefficients of their conditions. If all subjects had the same "
+            f"{FEW_FUNCTIONS} basis coefficients of their conditions. If all subjects had the same "
             "order of events, a little of a strong response passes for another condition's. "
             f"{_remedy(few[0])}"
         )

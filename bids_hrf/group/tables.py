@@ -1,6 +1,4 @@
-"""Tidy tables over subjects. They need no common space."""
-
-from collections.abc import Sequence
+"""Build the tables that have rows for each subject. They need no common space."""
 
 import numpy as np
 import pandas as pd
@@ -8,14 +6,13 @@ import pandas as pd
 from bids_hrf.arrays import Array, row_power
 from bids_hrf.derivatives.names import SAME_DATA
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.group.places import SubjectCurves
-from bids_hrf.group.screening import MIN_FOR_OUTLIERS, OUTLYING
-from bids_hrf.inference.group.questions import Covariate
+from bids_hrf.group.quality import MIN_FOR_OUTLIERS, OUTLYING
+from bids_hrf.group.strongest import SubjectCurves
 from bids_hrf.inference.shape import curve_shape
 
 
 def group_tables(
-    cohort: Cohort, curves: SubjectCurves, covariates: Sequence[Covariate]
+    cohort: Cohort, curves: SubjectCurves, covariates: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
     """Return the tables that have rows, keyed by the ``desc-`` of their files."""
     tables = _curve_tables(curves, cohort.fits[0].lags) if curves else {}
@@ -36,7 +33,7 @@ def group_tables(
                 sum(len(fit.record["Runs"]) for fit in fits) for fits in cohort.subjects.values()
             ]
         }
-        | {covariate.name: covariate.cells() for covariate in covariates}
+        | {name: column.tolist() for name, column in covariates.items()}
     )
     return {
         desc: table for desc, table in (tables | {"participants": people}).items() if len(table)
@@ -44,9 +41,9 @@ def group_tables(
 
 
 def _over_subjects(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    each = table.groupby(["participant_id", *keys], sort=False)["effect"].mean()
+    means = table.groupby(["participant_id", *keys], sort=False)["effect"].mean()
     return (
-        each.groupby(keys, sort=False)
+        means.groupby(keys, sort=False)
         .agg(effect="mean", sd="sem", spread="std", n_subjects="count")
         .reset_index()
     )

@@ -31,21 +31,21 @@ _FAR_WORSE = 8.0  # in log likelihood
 class Activation:
     """This holds z (tests x voxels) for each condition, then the omnibus test, then each contrast.
 
-    What the design cannot determine is NaN. ``summary`` holds the sufficient statistics for the
+    What the design cannot determine is NaN. ``statistics`` holds the sufficient statistics for the
     group level. ``signed`` is the z of the amplitude under the commonest of the ``common`` shapes,
     and is NaN for the omnibus test.
     """
 
     names: tuple[str, ...]
     z: Array
-    summary: SufficientStatistics
+    statistics: SufficientStatistics
     signed: Array
     common: CommonShapes
 
     @property
     def each(self) -> Array:
         """This is the z of each condition (conditions x voxels)."""
-        return self.z[: len(self.summary.coefficients)]
+        return self.z[: len(self.statistics.coefficients)]
 
     @property
     def omnibus(self) -> Array:

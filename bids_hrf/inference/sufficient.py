@@ -24,7 +24,7 @@ from bids_hrf.settings import USUAL_PEAK
 from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.system import Block, System
 
-MOST_MODES = 10
+MOST_FUNCTIONS = 10
 MOST_COEFFICIENTS = 600  # over all conditions; G grows as their square
 RIDGE = 1e-4  # of a condition's strength, like a prior that expects a z of 100
 _LOST = 1e-9  # of the strength before cleaning, below which a condition is lost in the drift
@@ -119,7 +119,7 @@ class SufficientStatistics:
         )
         return type(self)(self.information, coefficients, noise)
 
-    def sizes(self) -> Array:
+    def amplitudes(self) -> Array:
         """Return each condition's signed amplitude (conditions x voxels), times its √strength.
 
         The amplitude is the first coefficient under a strong ridge, because the first coefficient
@@ -143,7 +143,7 @@ def strengths(gram: Array, variances: Array) -> Array:
 
 def _basis(design: Design) -> tuple[Array, Array]:
     basis, variances = broad_basis(design.grid)
-    count = int(np.clip(MOST_COEFFICIENTS // len(design.conditions), 2, MOST_MODES))
+    count = int(np.clip(MOST_COEFFICIENTS // len(design.conditions), 2, MOST_FUNCTIONS))
     return basis[:, :count], variances[:count] / variances[0]
 
 

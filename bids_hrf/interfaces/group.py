@@ -1,4 +1,4 @@
-"""The group level's one stage."""
+"""The Nipype interface that runs the whole group level of one task."""
 
 from functools import partial
 from pathlib import Path
@@ -6,24 +6,29 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from nipype.interfaces.base import traits
 
+from bids_hrf.analysis.group_tables import region_tables
+from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.maps import MapWriter
 from bids_hrf.derivatives.meshes import write_mesh
 from bids_hrf.errors import UsageError
 from bids_hrf.formats.tables import write_table
 from bids_hrf.group.cohort import Cohort, cohort_named
+from bids_hrf.group.design import design_of
 from bids_hrf.group.maps import GroupMaps
 from bids_hrf.group.notes import cohort_notes
-from bids_hrf.group.places import own_strongest_curves
-from bids_hrf.group.questions import questions_of
-from bids_hrf.group.regions import peak_tables, region_tables
+from bids_hrf.group.quality import quality_table
+from bids_hrf.group.regions import given_regions
 from bids_hrf.group.scratch import Scratch
-from bids_hrf.group.screening import screening_table
 from bids_hrf.group.space import CommonSpace, TemplateSpace, geometry_of
+from bids_hrf.group.strongest import native_space_curves
 from bids_hrf.group.tables import group_tables
-from bids_hrf.inference.group.questions import check_sessions
+from bids_hrf.inference.joint_model import JointModel, Weights
+from bids_hrf.inference.second_level.design import SecondLevelDesign, check_sessions
+from bids_hrf.inference.second_level.model import fit_group
 from bids_hrf.interfaces.base import (
     InputFile,
     InputFolder,
@@ -72,48 +77,54 @@ class CombineSubjects(Stage):
             raise UsageError("--covariates needs a participants.tsv in BIDS_DIR. Add that file.")
         people = Path(self.given.get("participants_file", "participants.tsv"))
         asked = self.given | {"model": self.given.get("model_file")}
-        questions, covariates, notes = questions_of(cohort, people, asked)
-        contrasts = dict(questions.contrasts)
+        design, notes = design_of(cohort, people, asked)
         known = {name: label for fit in cohort.fits for name, label in fit.record["Labels"].items()}
-        columns = list(dict.fromkeys([*settings.covariates, *questions.columns]))
+        columns = list(dict.fromkeys([*settings.covariates, *design.names]))
         labels, covariate_labels = names.group_labels(
-            cohort.prefix, [*cohort.conditions, *contrasts], known, columns
+            cohort.prefix, list(design.contrasts), known, columns
         )
         about = {name: _about(cohort, name) for name in cohort.conditions}
-        about |= {name: _about_contrast(about, weights) for name, weights in contrasts.items()}
+        about |= {
+            n: _about_contrast(about, w) for n, w in design.contrasts.items() if n not in about
+        }
         files: list[Path] = []
-        pool = cohort.pool()
+        joint = cohort.joint_model()
         notes += cohort.space_notes(settings.assume_aligned)
-        tables, coverage = region_tables(cohort, questions, model.fdr_level), None
+        regions, coverage = given_regions(cohort, design), None
+        tables = self._region_tables(*regions) if regions else {}
         if cohort.why_no_maps(settings.assume_aligned):
-            curves = own_strongest_curves(cohort, pool)
+            curves = native_space_curves(cohort, joint)
         else:
             space = (TemplateSpace if cohort.moved else CommonSpace)(
                 cohort, self.given.get("mask_file")
             )
             writer = partial(MapWriter, space.layout, self.folder, labels)
             with TemporaryDirectory(dir=self.folder) as folder:
-                scratch, places = Scratch(Path(folder)), geometry_of(cohort, space.layout)
-                maps = GroupMaps(cohort, space, places, pool, scratch, self.inputs.num_threads)
-                maps.combine(questions)
+                scratch, geometry = Scratch(Path(folder)), geometry_of(cohort, space.layout)
+                maps = GroupMaps(cohort, space, geometry, joint, scratch, self.inputs.num_threads)
+                maps.fit(design, settings.sign_flips, model.random_seed)
                 files = maps.write(writer, about, covariate_labels, model.fdr_level)
                 curves, coverage = maps.strongest_curves(), maps.coverage()
                 if not tables:
                     peaks, rows = maps.peak_regions(model.fdr_level)
-                    titles = [places.name(peak) for peak in peaks]
-                    tables = peak_tables(pool, rows, titles, questions, model.fdr_level)
+                    titles = [geometry.name(peak) for peak in peaks]
+                    at_peaks = self._region_tables(joint, design, rows, titles) if titles else {}
+                    for desc, table in at_peaks.items():
+                        tables[f"peak{desc.removeprefix('roi')}"] = table.assign(
+                            **{names.SAME_DATA: 1}
+                        )
             tables |= maps.cluster_tables()
-            files += [write_mesh(places.mesh, self.folder)] if places.mesh else []
+            files += [write_mesh(geometry.mesh, self.folder)] if geometry.mesh else []
             notes += space.notes + maps.notes
-        tables |= group_tables(cohort, curves, covariates)
-        tables["screening"] = screening_table(cohort, coverage, tables.get("subjectshapes"))
+        tables |= group_tables(cohort, curves, design.covariates.iloc[design.first_fits])
+        tables["screening"] = quality_table(cohort, coverage, tables.get("subjectshapes"))
         files += [
             write_table(table, self.folder / names.table(desc)) for desc, table in tables.items()
         ]
         first = cohort.fits[0].record
         return products(
             files,
-            notes + cohort_notes(cohort, pool, questions),
+            notes + cohort_notes(cohort, joint, design),
             Conditions=list(cohort.conditions),
             Labels=labels,
             Covariates=covariate_labels,
@@ -133,6 +144,13 @@ class CombineSubjects(Stage):
             NotInMaps=cohort.not_in_maps,
         )
 
+    def _region_tables(
+        self, joint: JointModel, design: SecondLevelDesign, rows: Array, titles: list[str]
+    ) -> dict[str, pd.DataFrame]:
+        flips, model = GroupSettings.pick(self.given).sign_flips, ModelSettings.pick(self.given)
+        fit = fit_group(joint, design, rows, flips, model.random_seed)
+        return region_tables(joint, rows, fit, titles, model.fdr_level)
+
 
 def _about(cohort: Cohort, name: str) -> dict[str, Any]:
     fits = [fit for fit in cohort.fits if name in fit.conditions]
@@ -145,12 +163,12 @@ def _about(cohort: Cohort, name: str) -> dict[str, Any]:
     }
 
 
-def _about_contrast(about: dict[str, dict], weights: dict[str, float]) -> dict[str, Any]:
-    own = [about[name] for name in weights]
-    sources = [source for each in own for source in each["Sources"]]
+def _about_contrast(about: dict[str, dict], weights: Weights) -> dict[str, Any]:
+    parts = [about[name] for name in weights]
+    sources = [source for part in parts for source in part["Sources"]]
     return {
-        "Units": own[0]["Units"],
+        "Units": parts[0]["Units"],
         "Weights": weights,
-        "Method": own[0]["Method"],
+        "Method": parts[0]["Method"],
         "Sources": sources,
     }

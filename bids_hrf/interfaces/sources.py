@@ -241,7 +241,7 @@ def fit_of(given: Given, folder: Path, method: str = ModelSettings.method) -> Fi
         prior = load_prior(given["prior_file"]) if "prior_file" in given else None
         design, settings = design_of({**given, "method": method}, runs.runs)
         result = fit_series(runs.series(), design, settings, prior=prior, threads=threads)
-        amplitudes = result.sufficient_statistics().sizes()
+        amplitudes = result.sufficient_statistics().amplitudes()
     contrasts = parse_contrasts((result.settings or ModelSettings()).contrast, result.conditions)
     wanted = [*result.conditions, *(contrast.name for contrast in contrasts)]
     labels = assign_labels(wanted, known_labels)

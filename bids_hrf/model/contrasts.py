@@ -70,6 +70,16 @@ def is_pair(text: str, conditions: Sequence[str]) -> bool:
     return bool(_pairs(text.partition("=")[2], set(conditions)))
 
 
+def is_misread(text: str, conditions: Sequence[str], of_study: Sequence[str]) -> bool:
+    """Tell whether a fit would read another sum than the study means, as it lacks a condition.
+
+    >>> is_misread("d=go-left-stop", ["go", "left", "stop"], ["go-left"])
+    True
+    """
+    contrast = None if is_pair(text, conditions) else find_contrast(text, conditions)
+    return contrast is not None and contrast != find_contrast(text, [*of_study, *conditions])
+
+
 def _pairs(expression: str, known: set[str]) -> list[Terms]:
     splits = (
         (condition_name(expression[:at].strip()), condition_name(expression[at + 1 :].strip()))
@@ -111,11 +121,11 @@ def _sums(text: str, known: set[str]) -> list[Terms]:
                 (sign * float(factor["above"]) / float(factor["below"] or 1), factor.end())
             )
         for scale, first in heads:
-            for own, end in atoms(first, depth):
+            for atom, end in atoms(first, depth):
                 tails = [(scale, end)]
                 if (divisor := _DIVISOR.match(text, end)) and float(divisor["below"]):
                     tails.append((scale / float(divisor["below"]), divisor.end()))
-                found |= {(tuple((n, w * by) for n, w in own), last) for by, last in tails}
+                found |= {(tuple((n, w * by) for n, w in atom), last) for by, last in tails}
         return found
 
     def signed(start: int, depth: int) -> set[tuple[Terms, int]]:
@@ -127,12 +137,12 @@ def _sums(text: str, known: set[str]) -> list[Terms]:
         found = newest = terms(start, depth, 1.0) | signed(start, depth)
         while newest and len(found) < 100_000:
             newest = {
-                (own + more, last) for own, end in newest for more, last in signed(end, depth)
+                (head + more, last) for head, end in newest for more, last in signed(end, depth)
             }
             found = found | newest
         return found
 
-    return [own for own, end in sums(0, 0) if end == len(text)]
+    return [terms for terms, end in sums(0, 0) if end == len(text)]
 
 
 def parse_contrasts(texts: Sequence[str], conditions: Sequence[str]) -> tuple[Contrast, ...]:

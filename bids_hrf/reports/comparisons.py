@@ -1,25 +1,21 @@
-"""What both levels show of differences in size and delay, in maps and in regions."""
+"""The part of both reports that shows differences in each feature, in regions and in maps."""
 
 import pandas as pd
 
-from bids_hrf.reports.curves import plot_contrast_curves, plot_delays, plot_group_curves
-from bids_hrf.reports.layers import ANY, DELAY, SIZE
+from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES
+from bids_hrf.reports.curves import plot_contrast_curves, plot_differences, plot_group_curves
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import cluster_table, mapped, rule_of
 from bids_hrf.reports.section import Section
 from bids_hrf.reports.style import unit_of
 
 _PANELS, _ROWS, _COLUMNS = 8, 4, 3
-_TESTS = {"roi": "Region", "contrast": "Condition or contrast", "covariate": "By"}
-_TESTS |= {"zsigned": "Signed z of size", "delay": "Delay (s)", "delaysd": "± sd (s)"}
-_TESTS |= {"zdelay": "Signed z of delay"}
 _ORDER = {"trial_type": "Condition", "earlier": "Earlier", "later": "Later"}
 _ORDER |= {"difference": "Delay (s)", "se": "± se (s)", "p_holm": "Corrected p"}
-_WORDS = {ANY: ("Differ at all",), SIZE: ("Larger", "Smaller"), DELAY: ("Later", "Earlier")}
 
 
 def comparisons(section: Section, maps: Maps | None) -> None:
-    """Add where contrasts and covariates make a response larger or later, if anything is asked."""
+    """Add where contrasts and covariates change a response, if any were tested."""
     start = len(section.items)
     with section.guarded("The comparisons"):
         _in_regions(section)
@@ -30,43 +26,37 @@ def comparisons(section: Section, maps: Maps | None) -> None:
 
 
 def _in_maps(maps: Maps) -> None:
-    fit, rows = maps.fit, dict[tuple, dict]()
-    layers = [
-        layer
-        for layer in maps.layers.values()
-        if layer is not maps.together and (layer.column or layer.name not in fit.conditions)
-    ]
+    rows = dict[tuple, dict]()
+    layers = [x for x in maps.layers.values() if x is not maps.together and not maps.is_plain(x)]
     for layer in layers:
-        row = rows.setdefault(layer.key[1:], {"contrast": maps.title(layer)})
-        row |= dict(zip(_WORDS[layer.kind], (layer.count(1), layer.count(-1)), strict=False))
-    sizes = mapped(maps, SIZE, False, _ROWS)
-    maps.draw(f"Warm is larger, and cool smaller. {rule_of(maps)}", sizes)
-    caption = "Purple is later, and green earlier. Only clear responses have a delay."
-    maps.draw(caption, mapped(maps, DELAY, False, _ROWS))
-    signed = {layer.column for layer in layers if layer.kind == SIZE}
-    unsigned = [own for own in mapped(maps, ANY, False) if own.column not in signed]
+        counts = zip(layer.feature.adjectives, (layer.count(1), layer.count(-1)), strict=False)
+        rows.setdefault(layer.key[1:], {"contrast": maps.title(layer)}).update(counts)
+    for feature in FEATURES:
+        caption = f"Warm is larger, and cool smaller. {rule_of(maps)}"
+        if feature != AMPLITUDE:
+            caption = "Purple is {}, and green {}.".format(*feature.adjectives)
+            caption += f" Only clear responses have a {feature.name}."
+        maps.draw(caption, mapped(maps, feature.name, False, _ROWS))
+    signed = {layer.column for layer in layers if layer.feature == AMPLITUDE}
+    unsigned = [layer for layer in mapped(maps, ANY.name, False) if layer.column not in signed]
     maps.draw("A difference of any kind, where it has no one sign.", unsigned[:_ROWS])
     maps.section.table(
         f"The {maps.word} that pass each test at the false discovery rate. Each covariate is "
         "adjusted for the others.",
         pd.DataFrame(rows.values()),
-        {"contrast": "Comparison"} | {word: word for words in _WORDS.values() for word in words},
+        {"contrast": "Comparison"}
+        | {word: word.capitalize() for feature in (ANY, *FEATURES) for word in feature.adjectives},
     )
+    is_group = "Participants" in maps.fit.record
     cluster_table(
-        maps,
-        [
-            own
-            for own in layers
-            if own.kind == SIZE or (own.kind == DELAY and "Participants" in fit.record)
-        ],
+        maps, [x for x in layers if x.feature == AMPLITUDE or (x.feature.signed and is_group)]
     )
 
 
 def _in_regions(section: Section) -> None:
     fit, unit = section.fit, unit_of(section.fit.record["Units"])
     if (tests := section.regions("tests")) is not None:
-        by = tests["covariate"]
-        means = tests[(by == "") & tests["contrast"].isin(fit.conditions)]
+        means = tests[(tests["covariate"] == "") & tests["contrast"].isin(fit.conditions)]
         strongest = means.sort_values("z", ascending=False).drop_duplicates("roi").head(_PANELS)
         if (groups := section.regions("roigroups")) is not None:
             shown = strongest[["roi", "contrast"]].merge(groups)
@@ -79,15 +69,25 @@ def _in_regions(section: Section) -> None:
         if (curves := section.regions("roicontrasts")) is not None:
             caption = "Each contrast's curve with its 95% band, in the strongest regions."
             section.figure(caption, plot_contrast_curves, strongest[["roi"]].merge(curves), unit)
-        timed = tests[tests["delay"].notna()]
-        for column in by[timed.index].unique()[: _COLUMNS + 1]:
-            what = f"for “{column}”" if column else "of each contrast's positive side"
-            caption = f"The delay {what}, with 95% intervals. Filled dots pass their test."
-            section.figure(caption, plot_delays, timed[by[timed.index] == column])
-        passed = (tests["activesigned"] == 1) | (tests["activedelay"] == 1)
-        caption = "Differences whose size or delay passes at the false discovery rate over regions."
-        section.table(caption, tests.drop(means.index)[passed.drop(means.index)], _TESTS)
+        _differences(section, tests.drop(means.index))
     if (order := section.regions("ordering")) is not None and "trial_type" in order:
         section.table(
             "Regions that peak at different times.", order[order["p_holm"] < 0.05], _ORDER
         )
+
+
+def _differences(section: Section, tests: pd.DataFrame) -> None:
+    """Plot each ratio feature's estimates, and list the tests that pass."""
+    titles = {"roi": "Region", "contrast": "Condition or contrast", "covariate": "By"}
+    features = [feature for feature in FEATURES if feature.stat("z") in tests]
+    for feature in features:
+        titles |= dict(zip(feature.estimate_stats, (feature.title, "± se"), strict=False))
+        titles[feature.stat("z")] = f"Signed z of {feature.name}"
+        known = tests.dropna(subset=feature.stat("z")) if feature.ratio else tests[:0]
+        for column, rows in list(known.groupby("covariate", sort=False))[: _COLUMNS + 1]:
+            what = f"for “{column}”" if column else "of each contrast's positive side"
+            caption = f"The {feature.name} {what}, with 95% intervals. Filled dots pass their test."
+            section.figure(caption, plot_differences, rows, feature)
+    passed = (tests[[feature.stat("active") for feature in features]] == 1).any(axis=1)
+    caption = "Differences that pass at the false discovery rate over regions."
+    section.table(caption, tests[passed], titles)

@@ -10,6 +10,7 @@ from matplotlib.patches import Polygon
 
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
+from bids_hrf.inference.features import DELAY, Feature
 from bids_hrf.model.priors import canonical_hrf
 from bids_hrf.reports.style import COLOURS, GREY, PERCENT, panels, short, styled
 
@@ -114,22 +115,28 @@ def _panels_of(
     return _finish(figure, axes, units)
 
 
-@styled
 def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
     """Plot the ``most`` precise delays of a ``desc-tests`` table, with their 95% intervals."""
-    delays = table.dropna(subset="delay").reset_index(drop=True)
-    rows = delays.nsmallest(most, "delaysd").sort_index()
+    return plot_differences(table, DELAY, most)
+
+
+@styled
+def plot_differences(table: pd.DataFrame, feature: Feature, most: int = 20) -> Figure:
+    """Plot one feature's ``most`` precise estimates in a ``desc-tests`` table, ± 1.96 errors."""
+    estimate, se = feature.estimate_stats
+    delays = table.dropna(subset=estimate).reset_index(drop=True)
+    rows = delays.nsmallest(most, se).sort_index()
     figure, (axes,) = panels(1, 1, 0.25 + 0.2 * len(rows), measured=True)
-    at, passed = np.arange(len(rows)), (rows["activedelay"] == 1).to_numpy()
+    at, passed = np.arange(len(rows)), (rows[feature.stat("active")] == 1).to_numpy()
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.errorbar(rows["delay"], at, xerr=1.96 * rows["delaysd"], fmt="none", color=COLOURS[0])
+    axes.errorbar(rows[estimate], at, xerr=1.96 * rows[se], fmt="none", color=COLOURS[0])
     fills = np.where(passed, COLOURS[0], "white")
-    axes.scatter(rows["delay"], at, c=list(fills), edgecolors=COLOURS[0], zorder=3)
+    axes.scatter(rows[estimate], at, c=list(fills), edgecolors=COLOURS[0], zorder=3)
     keys = rows.reindex(columns=["roi", "contrast", "covariate"]).to_numpy(object)
     labels = (f"{roi} · {name}" + f" by {by}" * bool(by and pd.notna(by)) for roi, name, by in keys)
     axes.set_yticks(at, [short(label, 70) for label in labels])
     cut = f"; the {most} most precise of {len(delays)}" * (len(delays) > most)
-    axes.set(xlabel=f"Delay (s){cut}", ylim=(len(rows) - 0.4, -0.6))
+    axes.set(xlabel=feature.title + cut, ylim=(len(rows) - 0.4, -0.6))
     return figure
 
 

@@ -1,17 +1,18 @@
-"""The sentences of the first screen: what responds, where, with which sign, and what differs."""
+"""Write the opening sentences of a report: what responds, where, and what differs."""
 
 import pandas as pd
 
 from bids_hrf.derivatives.fits import StoredFit
-from bids_hrf.inference.group.questions import read_session_contrast
+from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, Feature
+from bids_hrf.inference.second_level.design import read_session_contrast
 from bids_hrf.methods import METHODS
 from bids_hrf.model.diagnostics import LITTLE_LATENCY
 from bids_hrf.notes import name_some
-from bids_hrf.reports.layers import ANY, DELAY, LATENCY, SIZE, Layer
+from bids_hrf.reports.layers import LATENCY, Layer
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import FEWEST_MAPPED, mapped
 
-_CONDITIONS, _COMPARISONS, _PLACES = 3, 5, 2
+_CONDITIONS, _COMPARISONS, _PEAKS = 3, 5, 2
 _FEW_TESTS = 4
 _VAGUE = 1.5  # seconds of a latency's sd
 
@@ -31,10 +32,10 @@ def responses_found(maps: Maps) -> list[str]:
             f"None of the {maps.count:,} {maps.word} responds to the task as a whole ({rule}). "
             "Curves where nothing responds are noise: do not read their shape."
         )
-    shown = mapped(maps, SIZE, plain=True, most=_CONDITIONS) if active or group else []
-    found = [first, *(_condition(maps, layer) for layer in shown)]
-    others = len(mapped(maps, SIZE, plain=True, most=maps.count)) - len(shown)
-    return found + [f"Further conditions with a response: {others}."] * (active > 0 < others)
+    shown = mapped(maps, AMPLITUDE.name, plain=True, most=_CONDITIONS) if active or group else []
+    sentences = [first, *(_condition(maps, layer) for layer in shown)]
+    others = len(mapped(maps, AMPLITUDE.name, plain=True, most=maps.count)) - len(shown)
+    return sentences + [f"Further conditions with a response: {others}."] * (active > 0 < others)
 
 
 def _condition(maps: Maps, layer: Layer) -> str:
@@ -56,16 +57,16 @@ def _when(maps: Maps, name: str) -> str:
 
 
 def _where(maps: Maps, layer: Layer, sign: int) -> str:
-    """Name a map's largest clusters of one sign; without clusters, count its places."""
+    """Name a map's largest clusters of one sign; without clusters, count its voxels."""
     if (clusters := maps.clusters_of(layer)) is None or (
-        layer.kind == DELAY and "pfwe" not in clusters
+        layer.feature.ratio and "pfwe" not in clusters
     ):
         count = int((maps.without_specks(layer.passed) & (sign * layer.values > 0)).sum())
         return f"in {count:,} {maps.word}" * (count >= FEWEST_MAPPED)
-    own = clusters[(sign * clusters["peak"] > 0) & (clusters["voxels"] >= FEWEST_MAPPED)]
-    places = list(own.sort_values("voxels", ascending=False, kind="stable")["place"])
-    more = f" and {len(places) - _PLACES} more" * (len(places) > _PLACES)
-    return f"at {(', ' if more else ' and ').join(places[:_PLACES])}{more}" if places else ""
+    clusters = clusters[(sign * clusters["peak"] > 0) & (clusters["voxels"] >= FEWEST_MAPPED)]
+    peaks = list(clusters.sort_values("voxels", ascending=False, kind="stable")["place"])
+    more = f" and {len(peaks) - _PEAKS} more" * (len(peaks) > _PEAKS)
+    return f"at {(', ' if more else ' and ').join(peaks[:_PEAKS])}{more}" if peaks else ""
 
 
 def _sides(fit: StoredFit, column: str) -> str:
@@ -85,69 +86,81 @@ def _sides(fit: StoredFit, column: str) -> str:
 
 def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | None) -> list[str]:
     """Say what is larger or later, from the regions' ``tests`` and from the maps."""
-    found, silent, n_tests = list[str](), [], 0
+    sentences, silent, n_tests = list[str](), [], 0
     for column in (*fit.record.get("Covariates", ()), None):
-        keys = [(n, column) for n in fit.record["Labels"] if column or n not in fit.conditions]
-        own = [(kind, *key) for kind in (DELAY, SIZE) for key in keys]
-        asked = [(key, _rows(tests, *key), maps.layers.get(key) if maps else None) for key in own]
-        asked = [(key, rows, layer) for key, rows, layer in asked if len(rows) or layer]
-        said = [
-            _sentence(fit, key, sign, evidence)
-            for key, rows, layer in asked
-            for sign in (1, -1)
-            if (evidence := _evidence(maps, layer, rows, key[0], sign))
+        asked = [
+            (
+                f,
+                n,
+                _rows(tests, f, n, column),
+                maps.layers.get((f.name, n, column)) if maps else None,
+            )
+            for f in sorted(FEATURES, key=lambda feature: not feature.ratio)
+            for n in fit.record["Labels"]
+            if column or n not in fit.conditions
         ]
-        found, n_tests = found + said, n_tests + len(asked)
+        asked = [(f, name, rows, layer) for f, name, rows, layer in asked if len(rows) or layer]
+        said = [
+            f"{_sentence(fit, feature, name, column, sign)} {evidence}."
+            for feature, name, rows, layer in asked
+            for sign in (1, -1)
+            if (evidence := _evidence(maps, layer, rows, feature, sign))
+        ]
+        sentences, n_tests = sentences + said, n_tests + len(asked)
         silent += [column] * bool(column and asked and not said)
-    if len(found) > _COMPARISONS:
-        found[_COMPARISONS:] = ["More differences are under “Larger, or later?”."]
-    if found and n_tests > _FEW_TESTS:
-        found.append(f"Those are out of {n_tests} comparisons, each corrected on its own.")
+    if len(sentences) > _COMPARISONS:
+        sentences[_COMPARISONS:] = ["More differences are under “Larger, or later?”."]
+    if sentences and n_tests > _FEW_TESTS:
+        sentences.append(f"Those are out of {n_tests} comparisons, each corrected on its own.")
     if silent:
-        found.append(f"No difference in size or delay is found for {name_some(silent)}.")
-    return found + (_unsigned(maps) if maps else [])
+        sentences.append(f"No difference is found for {name_some(silent)}.")
+    return sentences + (_unsigned(maps) if maps else [])
 
 
 def _unsigned(maps: Maps) -> list[str]:
     """Say where three or more groups differ, which has no sign."""
-    signed = {layer.column for layer in maps.of_kind(SIZE)}
+    signed = {layer.column for layer in maps.of_kind(AMPLITUDE.name)}
     return [
         f"Responses differ by “{layer.column}” in {layer.passed.sum():,} {maps.word}."
-        for layer in mapped(maps, ANY, plain=False)
+        for layer in mapped(maps, ANY.name, plain=False)
         if layer.name == maps.fit.omnibus and layer.column not in signed
     ]
 
 
-def _rows(tests: pd.DataFrame | None, kind: str, name: str, column: str | None) -> pd.DataFrame:
-    """Return the regions where a test could be made, as ``z``, ``passed`` and ``delay``."""
-    if tests is None:
+def _rows(
+    tests: pd.DataFrame | None, feature: Feature, name: str, column: str | None
+) -> pd.DataFrame:
+    """Return the regions in which a feature could be tested."""
+    if tests is None or feature.stat("z") not in tests:
         return pd.DataFrame()
-    own = tests[(tests["contrast"] == name) & (tests["covariate"] == (column or ""))]
-    ending = "delay" if kind == DELAY else "signed"
-    found = {"z": own[f"z{ending}"], "passed": own[f"active{ending}"] == 1, "delay": own["delay"]}
-    return pd.DataFrame(found).dropna(subset="z")
+    rows = tests[(tests["contrast"] == name) & (tests["covariate"] == (column or ""))]
+    return rows.dropna(subset=feature.stat("z"))
 
 
 def _evidence(
-    maps: Maps | None, layer: Layer | None, rows: pd.DataFrame, kind: str, sign: int
+    maps: Maps | None, layer: Layer | None, rows: pd.DataFrame, feature: Feature, sign: int
 ) -> str:
-    count = int((rows["passed"] & (sign * rows["z"] > 0)).sum()) if len(rows) else 0
+    """Say where a feature differs in one direction, from its map or else from the regions."""
+    z, active = feature.stat("z"), feature.stat("active")
+    count = int(((rows[active] == 1) & (sign * rows[z] > 0)).sum()) if len(rows) else 0
     where = _where(maps, layer, sign) if maps and layer else ""
-    if not count or (where and kind == SIZE):
+    if not count or (where and not feature.ratio):
         return where
-    median = f" (median of all {len(rows)}: {rows['delay'].median():+.2g} s)" * (kind == DELAY)
-    return f"in {count} of the {len(rows)} regions tested{median}"
+    where = f"in {count} of the {len(rows)} regions tested"
+    if not feature.ratio:
+        return where
+    median = f"{rows[feature.estimate_stats[0]].median():+.2g} {feature.unit}".strip()
+    return f"{where} (median of all {len(rows)}: {median})"
 
 
-def _sentence(fit: StoredFit, key: tuple[str, str, str | None], sign: int, evidence: str) -> str:
-    kind, name, column = key
-    later, larger = ("later", "larger") if sign > 0 else ("earlier", "smaller")
+def _sentence(fit: StoredFit, feature: Feature, name: str, column: str | None, sign: int) -> str:
+    """Say which way a feature differs."""
+    adjective = feature.adjectives[sign < 0]
     if not column:
-        if kind == SIZE:
-            return f"“{name}” is {'above' if sign > 0 else 'below'} zero {evidence}."
-        return f"The positive side of “{name}” peaks {later} than the other {evidence}."
-    claim = f"“{name}” is {larger}"
-    if kind == DELAY:
-        plain = name in fit.conditions
-        claim = f"“{name}” peaks {later}" if plain else f"The delay of “{name}” is {larger}"
-    return f"{claim} {_sides(fit, column)}, {evidence}."
+        if not feature.ratio:
+            return f"“{name}” is {'above' if sign > 0 else 'below'} zero"
+        return f"The positive side of “{name}” is {adjective} than the other"
+    if feature.ratio and name not in fit.conditions:
+        size = AMPLITUDE.adjectives[sign < 0]
+        return f"The {feature.name} of “{name}” is {size} {_sides(fit, column)},"
+    return f"“{name}” is {adjective} {_sides(fit, column)},"

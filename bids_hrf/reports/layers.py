@@ -1,4 +1,4 @@
-"""The maps of a stored fit that a page can show, each with the places that pass its test."""
+"""Read the maps of a stored fit that a report can show, with the voxels that pass each test."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,43 +9,36 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
+from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, Feature
 from bids_hrf.threads import map_threads
 
-ANY, SIZE, LATENCY, DELAY, HEIGHT = "any", "size", "latency", "delay", "height"
-KINDS = {
-    ANY: "z of any effect",
-    SIZE: "Size (signed z)",
-    HEIGHT: "Height",
-    LATENCY: "Time to peak (s)",
-    DELAY: "Delay (s)",
-}
-_STATS = {
-    ANY: ("z", "active"),
-    SIZE: ("zsigned", "activesigned"),
-    LATENCY: ("ttp", "active"),
-    DELAY: ("delay", "activedelay"),
-}
+LATENCY, HEIGHT = "latency", "height"  # Two kinds of map describe a curve; the rest are features.
+KINDS = {ANY.name: "z of any effect", AMPLITUDE.name: "Amplitude (signed z)"}
+KINDS |= {HEIGHT: "Height", LATENCY: "Time to peak (s)"}
+KINDS |= {feature.name: feature.title for feature in FEATURES if feature.ratio}
+Z_KINDS = tuple(feature.name for feature in (ANY, *FEATURES) if not feature.ratio)
 
 Key = tuple[str, str, str | None]  # the kind, the condition or contrast, and a covariate
 
 
 @dataclass(frozen=True)
 class Layer:
-    """``passed`` is the decision at the false discovery rate."""
+    """Holds one map. ``passed`` marks where its ``feature`` passes the false discovery rate."""
 
     kind: str
     name: str
     column: str | None
     values: Array
     passed: Array
+    feature: Feature = ANY
 
     @property
     def key(self) -> Key:
-        """What tells it from the others."""
+        """The key tells this map from the others."""
         return self.kind, self.name, self.column
 
     def count(self, sign: int) -> int:
-        """Return how many places pass on one side of zero."""
+        """Return how many voxels pass on one side of zero."""
         return int((sign * self.values[self.passed] > 0).sum())
 
 
@@ -56,15 +49,21 @@ def has(fit: StoredFit, stat: str, name: str, column: str | None = None) -> bool
 
 
 def layers_of(fit: StoredFit, threads: int = 1) -> list[Layer]:
-    """Read them all. Without a test, as in a group of two, there are only heights."""
+    """Read all of a fit's maps. Without a test, as in a group of two, there are only heights."""
 
     def read(column: str | None, name: str) -> Iterator[Layer]:
         plain = name in fit.conditions and not column
-        for kind, (stat, test) in _STATS.items():
-            wanted = plain if kind == LATENCY else not (plain and kind == ANY)
-            if wanted and has(fit, stat, name, column) and has(fit, test, name, column):
+        for feature in (ANY, *FEATURES):
+            kind, stat = feature.name, feature.stat("z")
+            stat, test = (
+                feature.estimate_stats[0] if feature.ratio else stat,
+                feature.stat("active"),
+            )
+            if plain and feature == ANY:
+                kind, stat = LATENCY, "ttp"
+            if has(fit, stat, name, column) and has(fit, test, name, column):
                 passed = fit.stat(test, name, column) > 0
-                yield Layer(kind, name, column, fit.stat(stat, name, column), passed)
+                yield Layer(kind, name, column, fit.stat(stat, name, column), passed, feature)
         if plain and not has(fit, "zsigned", name):
             yield _without_signed_test(fit, name)
 
@@ -77,4 +76,4 @@ def _without_signed_test(fit: StoredFit, name: str) -> Layer:
     if not has(fit, "z", name):
         return Layer(HEIGHT, name, None, height, np.isfinite(height))
     z = np.sign(height) * fit.stat("z", name).clip(0)  # format version 1
-    return Layer(SIZE, name, None, z, fit.stat("active", name) > 0)
+    return Layer(AMPLITUDE.name, name, None, z, fit.stat("active", name) > 0, AMPLITUDE)

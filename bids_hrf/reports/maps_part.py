@@ -1,4 +1,4 @@
-"""What both levels show of their maps: counts, signed maps, clusters, latency and the viewer."""
+"""The part of both reports that shows maps: counts, signs, clusters, latency and the viewer."""
 
 from dataclasses import replace
 
@@ -7,33 +7,34 @@ import pandas as pd
 from nibabel.affines import apply_affine
 
 from bids_hrf.inference.clusters import THRESHOLD
-from bids_hrf.reports.layers import ANY, DELAY, HEIGHT, LATENCY, SIZE, Layer
+from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES
+from bids_hrf.reports.layers import HEIGHT, LATENCY, Layer
 from bids_hrf.reports.maps import FAMILY_WISE, Maps
 from bids_hrf.reports.section import table_item
 from bids_hrf.reports.style import unit_of
 from bids_hrf.reports.viewer import viewer_data
 
 MAPPED = 10  # rows of a figure
-FEWEST_MAPPED = 3  # places; one or two often pass by chance
+FEWEST_MAPPED = 3  # voxels; one or two often pass by chance
 _LISTED = 8  # clusters of each map
 _VIEWER_BYTES = (150_000, 4_500_000)
 
 
 def mapped(maps: Maps, kind: str, plain: bool, most: int = MAPPED) -> list[Layer]:
     """Return the conditions' maps, or else those of comparisons, that have most to show."""
-    own = [
+    layers = [
         layer
         for layer in maps.of_kind(kind)
-        if plain == (layer.name in maps.fit.conditions and not layer.column)
+        if plain == maps.is_plain(layer)
         and layer is not maps.together
         and maps.drawn(layer).sum() >= max(FEWEST_MAPPED, maps.speck)
     ]
-    chosen = {layer.key for layer in sorted(own, key=lambda o: -maps.drawn(o).sum())[:most]}
-    return [layer for layer in own if layer.key in chosen]
+    chosen = {layer.key for layer in sorted(layers, key=lambda o: -maps.drawn(o).sum())[:most]}
+    return [layer for layer in layers if layer.key in chosen]
 
 
 def rule_of(maps: Maps) -> str:
-    """Say which places are coloured."""
+    """Say which voxels are coloured."""
     level = maps.fit.record["Settings"]["fdr_level"]
     text = f"Coloured {maps.word} pass a false discovery rate of {level:g}"
     if maps.clusters is not None and "pfwe" in maps.clusters:
@@ -51,29 +52,30 @@ def responses(maps: Maps, events: dict[str, int]) -> None:
             "The mean height, untested: there are too few subjects.", maps.of_kind(HEIGHT)[:4]
         )
         return
-    shown = mapped(maps, SIZE, plain=True)
+    shown = mapped(maps, AMPLITUDE.name, plain=True)
     caption = f"Warm is a rise of the signal, and cool a fall. {rule_of(maps)}"
     if (hidden := len(maps.fit.conditions) - len(shown)) > 0:
         caption += f" Conditions with less or nothing to show: {hidden}."
     maps.draw(caption, shown)
     if not shown:
-        z, scale = maps.together.values, replace(maps.scales[ANY], high=5.0)
+        z, scale = maps.together.values, replace(maps.scales[ANY.name], high=5.0)
         rows = [maps.row("all conditions", np.where(z > THRESHOLD, z, np.nan), scale)]
         text = "No condition has enough to show. This is z above 3.1, as 0.1% are by chance."
         section.items.append({"kind": "maps", "text": text, "rows": rows, "scale": scale})
     section.items.append(_counts(maps, events))
-    cluster_table(
-        maps,
-        [own for own in maps.of_kind(SIZE) if own.name in maps.fit.conditions and not own.column],
-    )
+    cluster_table(maps, list(filter(maps.is_plain, maps.of_kind(AMPLITUDE.name))))
 
 
 def _counts(maps: Maps, events: dict[str, int]) -> dict[str, object]:
     fit, rows = maps.fit, []
     for latency in maps.of_kind(LATENCY):
-        size, name, active = maps.layers[SIZE, latency.name, None], latency.name, latency.passed
+        signed, name, active = (
+            maps.layers[AMPLITUDE.name, latency.name, None],
+            latency.name,
+            latency.passed,
+        )
         row = {"name": name, "events": events.get(name), "active": int(active.sum())}
-        row |= {"up": size.count(1), "down": size.count(-1)}
+        row |= {"up": signed.count(1), "down": signed.count(-1)}
         if active.any():
             shape = {stat: fit.stat(stat, name)[active] for stat in ("height", "fwhm")}
             shape = shape | {"height": np.abs(shape["height"]), "ttp": latency.values[active]}
@@ -83,8 +85,8 @@ def _counts(maps: Maps, events: dict[str, int]) -> dict[str, object]:
     columns |= {"down": "Fall", "height": f"|Height| ({unit_of(fit.record['Units'])})"}
     columns |= {"ttp": "Time to peak (s)", "fwhm": "Width (s)"}
     caption = (
-        f"The {maps.word} that pass the test of any response, and the signed test of its size. "
-        "Shapes are medians over the former."
+        f"The {maps.word} that pass the test of any response, and the signed test of its "
+        "amplitude. Shapes are medians over the former."
     )
     return table_item(caption, pd.DataFrame(rows), columns)
 
@@ -93,13 +95,13 @@ def cluster_table(maps: Maps, layers: list[Layer]) -> None:
     """Add the clusters of some maps; a row leads to its peak in the viewer."""
     if maps.clusters is None or not layers:
         return
-    found = [(own, rows) for own in layers if (rows := maps.clusters_of(own)) is not None]
+    found = [(layer, rows) for layer in layers if (rows := maps.clusters_of(layer)) is not None]
     parts = [
-        rows.nlargest(_LISTED, "voxels").assign(map=maps.title(own))
-        for own, rows in found
+        rows.nlargest(_LISTED, "voxels").assign(map=maps.title(layer), test=layer.kind)
+        for layer, rows in found
         if len(rows)
     ]
-    rule = f"Clusters of signed z beyond {THRESHOLD} that hold a coloured place"
+    rule = f"Clusters of signed z beyond {THRESHOLD} that hold a coloured voxel"
     rule += f", of at least {maps.speck} {maps.word}" * (maps.speck > 1)
     if "pfwe" in maps.clusters:
         rule = f"Clusters of signed z beyond {THRESHOLD} whose mass has a family-wise p below "
@@ -112,9 +114,10 @@ def cluster_table(maps: Maps, layers: list[Layer]) -> None:
         points = apply_affine(np.array(aligned["Transform"]), table[list("xyz")].to_numpy(float))
         table["mni"] = [str(tuple(point)) for point in points.round().astype(int).tolist()]
     columns = {"map": "Map", "place": "Peak (mm)", "mni": "In MNI space", "peak": "Signed z"}
-    columns |= {"test": "Test"} if (table["test"] == DELAY).any() else {}
+    columns |= {"test": "Test"} if (table["test"] != AMPLITUDE.name).any() else {}
     columns |= {"voxels": maps.word.capitalize(), "pfwe": "Family-wise p"}
-    columns |= {"height": f"Height ({unit})", "ttp": "Time to peak (s)", "delay": "Delay (s)"}
+    columns |= {"height": f"Height ({unit})", "ttp": "Time to peak (s)"}
+    columns |= {feature.estimate_stats[0]: feature.title for feature in FEATURES if feature.ratio}
     more = f" The {_LISTED} largest of each map; the TSV has all." * any(
         len(r) > _LISTED for _, r in found
     )
@@ -137,7 +140,7 @@ def latencies(maps: Maps) -> None:
 
 
 def add_viewer(maps: Maps, at: int, regions: pd.DataFrame | None, budget: int) -> None:
-    """Put the viewer at a place among the items, with what the others leave of the ``budget``."""
+    """Insert the viewer among the items, within the bytes that they leave of the ``budget``."""
     section = maps.section
     left = int(np.clip(budget - section.size(), *_VIEWER_BYTES))
     with section.guarded("The viewer"):

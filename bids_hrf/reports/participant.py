@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bids_hrf.inference.features import ANY
 from bids_hrf.reports.alignment import alignment_part
 from bids_hrf.reports.comparisons import comparisons
 from bids_hrf.reports.curves import plot_region_curves
 from bids_hrf.reports.findings import comparisons_found, responses_found
-from bids_hrf.reports.layers import ANY
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import add_viewer, latencies, responses
 from bids_hrf.reports.methods_text import methods_text
@@ -112,7 +112,7 @@ def _regions(section: Section, maps: Maps | None) -> None:
     if maps and (regions := fit.table("regions")) is not None:
         columns = {"name": "Region", "place": "Peak (mm)", "n_voxels": maps.word.capitalize()}
         peaks = maps.index_of(regions) if {"x", "vertex"} & set(regions) else ()
-        links = (maps.link(peak, (ANY, fit.omnibus, None)) for peak in peaks)
+        links = (maps.link(peak, (ANY.name, fit.omnibus, None)) for peak in peaks)
         caption = "The regions, and where z peaks in each."
         item = table_item(caption, regions, columns | {"peak_stat_z": "Highest z"}, links)
         section.items.append(item | {"open": len(regions) < 5})

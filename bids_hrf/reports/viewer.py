@@ -18,7 +18,7 @@ from bids_hrf.derivatives.excerpt import Excerpt
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.formats.text import read_json
 from bids_hrf.model.priors import canonical_hrf
-from bids_hrf.reports.layers import DELAY, HEIGHT, KINDS, Layer
+from bids_hrf.reports.layers import HEIGHT, KINDS, Layer
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.pictures import VolumeScene
 from bids_hrf.reports.style import unit_of
@@ -122,7 +122,9 @@ def _map(maps: Maps, layer: Layer, held: Array, curves: list[Curve]) -> dict[str
     values, drawn = layer.values[maps.order], maps.drawn(layer)[maps.order]
     known = np.isfinite(values) & (drawn | held)
     values = np.where(known, values, 0)
-    step = maps.scales[layer.kind].high / 100 if layer.kind in (DELAY, HEIGHT) else 0.1
+    step = (
+        maps.scales[layer.kind].high / 100 if layer.feature.ratio or layer.kind == HEIGHT else 0.1
+    )
     step = max(step, float(np.abs(values).max()) / 8_000)
     digits = -int(np.floor(np.log10(step)))
     step = 10.0 ** -(digits := digits - int(np.abs(values).max() * 10.0**digits > 8_000))

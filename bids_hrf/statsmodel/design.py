@@ -1,4 +1,4 @@
-"""The dataset nodes: their designs over subjects, as covariates and as named tests."""
+"""Turn a model file's dataset nodes into the covariates and tests that ``build_design`` takes."""
 
 import re
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import linalg
 
 from bids_hrf.arrays import Array, orthonormal_basis
-from bids_hrf.inference.group.covariates import Regression
-from bids_hrf.inference.group.questions import Covariate
+from bids_hrf.inference.second_level.design import categorical, indicators
+from bids_hrf.inference.second_level.regression import Regression
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.notes import name_some
 from bids_hrf.statsmodel.instructions import matches
@@ -25,7 +25,7 @@ _CODED = re.compile(r"(?:C\((?P<wrapped>[^()]+)\)|(?P<bare>[^:\[]+))\[(?:T\.)?(?
 class GroupDesign:
     """``covariates`` are what ``--covariates`` would give, and ``tests`` the file's contrasts."""
 
-    covariates: list[Covariate] = field(default_factory=list)
+    covariates: dict[str, pd.Series] = field(default_factory=dict)
     tests: dict[str, Regression] = field(default_factory=dict)
 
 
@@ -73,7 +73,11 @@ def add_node(design: GroupDesign, node: Node, people: pd.DataFrame) -> None:
         plain = None if keys else _covariates(columns, variables)
         if plain and not design.covariates:
             design.covariates = plain
-        given = [own.name for own in plain or () if plain is design.covariates and not own.levels]
+        given = [
+            n
+            for n, c in design.covariates.items()
+            if plain is design.covariates and c.dtype == float
+        ]
         for contrast in _contrasts(node, list(columns)):
             alone = contrast.weights.tolist() == [[1]]
             is_mean = list(columns) == [INTERCEPT] and not keys
@@ -81,7 +85,7 @@ def add_node(design: GroupDesign, node: Node, people: pd.DataFrame) -> None:
                 continue
             where = " ".join(f"{v:g}" if isinstance(v, float) else v for v in np.ravel(levels))
             name = f"{contrast.name} {where}".strip()
-            if name in design.tests or name in (own.name for own in design.covariates):
+            if name in design.tests or name in design.covariates:
                 name = f"{node.name} {name}"
             design.tests[name] = _regression(contrast, columns, variables, node)
 
@@ -90,11 +94,11 @@ def _columns(node: Node, variables: Variables, count: int) -> dict[str, Array]:
     """Return X (a value for each subject, by name). A column of names becomes its levels."""
 
     def values(name: str) -> Array:
-        own = pd.Series(variables.values(name), variables[name].index[ROW].to_numpy())
-        own = own.reindex(range(count)).to_numpy(float)
+        series = pd.Series(variables.values(name), variables[name].index[ROW].to_numpy())
+        column = series.reindex(range(count)).to_numpy(float)
         if name not in variables.factors:
-            return own
-        return np.where(variables.unknown[variables.factors[name][0]], np.nan, own)
+            return column
+        return np.where(variables.unknown[variables.factors[name][0]], np.nan, column)
 
     def expanded(entry: str) -> list[str]:
         if entry in variables and variables.is_text(entry):
@@ -109,33 +113,31 @@ def _columns(node: Node, variables: Variables, count: int) -> dict[str, Array]:
         split.extend([] if names else [entry])
         return names or list(levels[spanned:])
 
-    found, split = dict[str, Array](), list[str]()
+    matrix, split = dict[str, Array](), list[str]()
     for entry in node.x:
         if entry == INTERCEPT:
-            found[entry] = np.ones(count)
+            matrix[entry] = np.ones(count)
             continue
         for parts in product(*map(expanded, entry.split(":"))):
-            found[":".join(parts)] = np.prod([values(part) for part in parts], axis=0)
-    return found
+            matrix[":".join(parts)] = np.prod([values(part) for part in parts], axis=0)
+    return matrix
 
 
-def _covariates(columns: pd.DataFrame, variables: Variables) -> list[Covariate] | None:
-    """Return columns and groups that span X together with the mean, if there are such."""
-    found: dict[str, Covariate] = {}
+def _covariates(columns: pd.DataFrame, variables: Variables) -> dict[str, pd.Series] | None:
+    """Return plain covariates that span X together with the intercept, if there are such."""
+    plain: dict[str, pd.Series] = {}
     for name in columns.columns.drop(INTERCEPT, errors="ignore"):
-        if name not in variables.factors:
-            found[name] = Covariate(name, columns[[name]].to_numpy())
-            continue
-        column = variables.factors[name][0]
-        cells = variables.cells[column]
-        levels = sorted_conditions(np.array(cells)[~variables.unknown[column]].tolist())
-        found[column] = Covariate.of_groups(column, cells, levels)
-    own = np.hstack([np.ones((len(columns), 1)), *(each.values for each in found.values())])
-    known = columns.notna().all(axis=1).to_numpy()
-    own, x = own[known], columns.to_numpy()[known]
-    ranks = {orthonormal_basis(each).shape[1] for each in (own, x, np.hstack([own, x]))}
-    usable = ranks == {own.shape[1]} and all(each.values.size for each in found.values())
-    return list(found.values()) if usable else None
+        if name in variables.factors:
+            column = variables.factors[name][0]
+            cells = np.where(variables.unknown[column], "", variables.cells[column])
+            plain[column] = categorical(cells.tolist())
+        else:
+            plain[name] = columns[name]
+    regressors, complete = list(map(indicators, plain.values())), columns.notna().all(axis=1)
+    coded = np.hstack([np.ones((len(columns), 1)), *regressors])[complete]
+    x = columns.to_numpy()[complete]
+    ranks = {orthonormal_basis(matrix).shape[1] for matrix in (coded, x, np.hstack([coded, x]))}
+    return plain if ranks == {coded.shape[1]} and all(r.size for r in regressors) else None
 
 
 def _contrasts(node: Node, columns: list[str]) -> Iterator[NodeContrast]:
@@ -145,8 +147,8 @@ def _contrasts(node: Node, columns: list[str]) -> Iterator[NodeContrast]:
         for name in names:
             title = "intercept" if name == INTERCEPT else name
             yield NodeContrast(title, (name,), np.ones((1, 1)))
-    for own in node.contrasts:
-        yield replace(own, variables=tuple(map(_plain, own.variables)))
+    for given in node.contrasts:
+        yield replace(given, variables=tuple(map(_plain, given.variables)))
 
 
 def _plain(name: str) -> str:
@@ -161,7 +163,10 @@ def _plain(name: str) -> str:
 def _regression(
     contrast: NodeContrast, columns: pd.DataFrame, variables: Variables, node: Node
 ) -> Regression:
-    """For weights C, X β = (X C⁺)(C β) + (X N) γ, where N spans the null space of C."""
+    """Split X into the columns that a contrast tests and the nuisance.
+
+    For weights C, X β = (X C⁺)(C β) + (X N) γ, where N spans the null space of C.
+    """
     what = f"The contrast {contrast.name!r} of {node}"
     # A difference between groups may name the one that X leaves to its intercept.
     kinds = {variables.factors.get(name, [name])[0] for name in contrast.variables}

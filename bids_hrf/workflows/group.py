@@ -12,9 +12,9 @@ from bids_hrf.derivatives.keys import fingerprint, stamps
 from bids_hrf.derivatives.losses import Wanted, log_losses
 from bids_hrf.group.cohort import Cohort, find_cohorts
 from bids_hrf.group.contrasts import check_contrasts
+from bids_hrf.group.design import design_of
 from bids_hrf.group.memory import memory_of
-from bids_hrf.group.questions import questions_of
-from bids_hrf.inference.group.questions import check_sessions
+from bids_hrf.inference.second_level.design import check_sessions
 from bids_hrf.interfaces import CombineSubjects, WriteDerivatives, WriteReport
 from bids_hrf.interfaces.group import OF_MODEL
 from bids_hrf.notes import Note
@@ -74,7 +74,7 @@ def init_group_wf(
     }
     workflow, done = make_workflow(name), make_node(Merge(len(cohorts)), "done")
     for index, cohort in enumerate(cohorts):
-        questions_of(cohort, people, options)  # it fails before any work
+        design_of(cohort, people, options)  # it fails before any work
         combine = CombineSubjects(output_dir=str(output_dir), prefix=cohort.prefix)
         record: dict[str, Any] = {
             "Level": "group",

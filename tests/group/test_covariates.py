@@ -3,6 +3,7 @@ import pytest
 
 from bids_hrf.errors import InputError
 from bids_hrf.group.covariates import read_covariates
+from bids_hrf.inference.second_level.design import indicators
 from tests.datasets import write
 
 
@@ -15,26 +16,32 @@ def column(tmp_path):
         if about:
             write(tmp_path / "participants.json", {name: about})
         subjects = [str(at) for at in chosen or range(len(cells))]
-        (found,), notes = read_covariates(path, [name], subjects)
-        return found, " ".join(map(str, notes))
+        found, notes = read_covariates(path, [name], subjects)
+        return found[name], " ".join(map(str, notes))
 
     return read
 
 
 def test_numbers_in_any_spelling_and_error_cells(column):
     found, said = column(["1e-04", "−2", "3,5", "#DIV/0!", "4."])
-    np.testing.assert_equal(found.cells(), [1e-4, -2, 3.5, np.nan, 4])
+    np.testing.assert_equal(found.tolist(), [1e-4, -2, 3.5, np.nan, 4])
     assert "'3' lack a covariate" in said
-    assert column(["M", "#REF!", "F", "?", "none"])[0].cells() == ["M", None, "F", None, "none"]
+    assert column(["M", "#REF!", "F", "?", "none"])[0].tolist() == [
+        "M",
+        np.nan,
+        "F",
+        np.nan,
+        "none",
+    ]
 
 
 def test_the_sidecar_decides(column):
     cells = ["1", "2.0", "3", "2"]
-    assert column(cells)[0].cells() == [1, 2, 3, 2]
+    assert column(cells)[0].tolist() == [1, 2, 3, 2]
     found, said = column(cells, {"Levels": {"1": "Oslo", "2": "Rome", "3": "Bern"}})
-    assert found.values.tolist() == [[0, 0], [1, 0], [0, 1], [1, 0]] and not said
+    assert indicators(found).tolist() == [[0, 0], [1, 0], [0, 1], [1, 0]] and not said
     found, said = column(cells, {"Levels": {"1": "never", "3": "always"}})
-    assert found.cells() == [1, 2, 3, 2] and "Levels in the JSON sidecar lack" in said
+    assert found.tolist() == [1, 2, 3, 2] and "Levels in the JSON sidecar lack" in said
     with pytest.raises(InputError, match="line 3: x is 'old'"):
         column(["20", "old", "young"], {"Units": "years"})
 
@@ -42,16 +49,16 @@ def test_the_sidecar_decides(column):
 def test_the_kind_does_not_depend_on_the_selection(column):
     cells = ["1", "2", "3", "a", "b", "c", "d"]
     found, said = column(cells, chosen=[0, 1, 2])
-    assert found.levels == ("1", "2", "3") and "is read as the groups" in said
+    assert tuple(found.cat.categories) == ("1", "2", "3") and "is read as the groups" in said
 
 
 def test_capped_ages_and_ranges(column):
     found, said = column(["70", "89+", "81.5"], name="age")
-    assert found.cells() == [70, 89, 81.5] and "counts as 89" in said
+    assert found.tolist() == [70, 89, 81.5] and "counts as 89" in said
     found, said = column(["20-25", "89+", "26-30"], name="age")
-    assert found.levels == ("20-25", "26-30", "89+") and not said
+    assert tuple(found.cat.categories) == ("20-25", "26-30", "89+") and not said
 
 
 def test_a_guessed_encoding_is_named(column):
     found, said = column(["Köln", "Bonn"], encoding="cp1252")
-    assert found.cells() == ["Köln", "Bonn"] and "Windows-1252" in said
+    assert found.tolist() == ["Köln", "Bonn"] and "Windows-1252" in said

@@ -11,7 +11,7 @@ from benchmarks.truth import random_events
 from bids_hrf import load_results, random_effects
 from bids_hrf.cli.main import main
 from bids_hrf.formats import nifti_stream
-from bids_hrf.inference.group import combine
+from bids_hrf.inference.second_level import model
 from tests.datasets import AFFINE, MNI, SHAPE, Dataset, contents, image, table, write
 
 pytestmark = pytest.mark.xdist_group("group")
@@ -184,7 +184,7 @@ def test_a_covariate_that_is_constant_in_one_task_costs_only_that_test(dataset, 
 
 
 def test_threads_change_nothing_and_each_image_is_read_once(study, out, app, monkeypatch):
-    monkeypatch.setattr(combine, "BLOCK_VALUES", 1)
+    monkeypatch.setattr(model, "BLOCK_VALUES", 1)
     app(study, out, "--covariates", "age", level="group")
     alone, read, original = contents(out), [], nifti_stream.read
     monkeypatch.setattr(nifti_stream, "read", lambda p, *a: read.append(p.name) or original(p, *a))

@@ -101,7 +101,7 @@ def test_maps_tell_larger_from_later(study):
     assert (
         "Larger, or later?" in page
         and "The curves by “arm”" in page
-        and "peaks later in arm “patient” than in “control”" in page
+        and "is later in arm “patient” than in “control”" in page
         and "could not be drawn" not in page
     )
 

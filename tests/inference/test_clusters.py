@@ -8,8 +8,8 @@ from scipy import ndimage, stats
 
 from benchmarks.clusters import null_study
 from bids_hrf.inference.clusters import Clusters, face_graph, mass_p_values
-from bids_hrf.inference.group.flips import sign_flips
-from bids_hrf.inference.group.mean import mean_test
+from bids_hrf.inference.second_level.one_sample import one_sample_test
+from bids_hrf.inference.second_level.permutation import sign_flips
 from tests.datasets import table, write
 
 
@@ -72,10 +72,10 @@ def test_the_p_of_a_mass_is_that_of_a_plain_loop(rng):
     flips = (np.array([*own, 1])[:, None, None] for own in itertools.product((1, -1), repeat=8))
     heaviest = np.array([max(masses(own * scores), default=0) for own in flips])
     signs = sign_flips(9, 1000, 0)
-    test = mean_test(scores.reshape(9, -1), np.ones((9, 900), bool), signs)
-    found = np.sort(Clusters.of(test.signed, graph).masses)
+    test = one_sample_test(scores.reshape(9, -1), np.ones((9, 900), bool), signs)
+    found = np.sort(Clusters.of(test.signed_z, graph).masses)
     assert len(found) > 3 and found == pytest.approx(sorted(masses(scores)))
-    p = mass_p_values(found, test.flipped.beyond(signs, 3.1), len(signs), graph)
+    p = mass_p_values(found, test.null_maps.beyond(signs, 3.1), len(signs), graph)
     assert p == pytest.approx([np.mean(heaviest >= mass - 1e-9) for mass in found], abs=1 / 256)
 
 

@@ -15,8 +15,8 @@ from bids_hrf import (
     design_efficiency,
     fit_hrf,
 )
-from bids_hrf.inference.group.covariates import Scores, covariate_test
-from bids_hrf.inference.group.questions import Covariate, ask
+from bids_hrf.inference.second_level.design import build_design, categorical
+from bids_hrf.inference.second_level.regression import regression_test
 from bids_hrf.model.contrasts import find_contrast
 
 TIMES = np.arange(200) * 2.0
@@ -163,12 +163,10 @@ def test_fits_and_covariates_that_would_be_misread_are_refused(rng):
 def test_each_of_three_groups_has_its_own_variance(rng):
     groups = np.repeat([*"xyz"], [6, 6, 12])
     values = rng.normal(size=(2, 24, 2_000)) * np.where(groups == "x", 5, 1)[:, None]
-    scores = Scores(values[[0, 0]], np.full(values.shape, 0.1), np.ones(values.shape[1:], bool))
-    everyone = np.arange(24)
-    asked = ask({}, [Covariate.of_groups("g", groups, [*"xyz"])], [], everyone, [""] * 24)
+    design = build_design(np.arange(24), [], covariates={"g": categorical(groups.tolist())})
     for name in ("g: y - x", "g: z - x"):
-        model = asked.of_fits(everyone, everyone).covariates[name]
-        z = covariate_test(scores, model, np.ones((2, 24), np.float32)).signed
+        regression = design.terms[name].between.take(design.first_fits)
+        z = regression_test(values[0], np.ones((24, 2_000)), regression, np.ones((2, 24))).signed_z
         assert 0.03 < (np.abs(z) > 1.96).mean() < 0.07
 
 

@@ -7,16 +7,17 @@ from scipy import stats
 from benchmarks import group_level
 from benchmarks.calibration import rates, run_tests
 from benchmarks.designs import DESIGNS, canonical_betas, coloured, courses, responses
+from benchmarks.second_level import group_fit
 from benchmarks.truth import hrf, noise, random_events, response
 from bids_hrf import curve_shape, fit_hrf, random_effects
-from bids_hrf.analysis.across_fits import pooled
-from bids_hrf.inference.group import pooling
-from bids_hrf.inference.group.combine import MEAN, combine
-from bids_hrf.inference.group.covariates import Regression, Scores, chosen_scores, covariate_test
-from bids_hrf.inference.group.flips import sign_flips
-from bids_hrf.inference.group.mean import mean_test
-from bids_hrf.inference.group.moments import Moments
-from bids_hrf.inference.group.questions import Questions
+from bids_hrf.inference import joint_model
+from bids_hrf.inference.results import TestKey
+from bids_hrf.inference.second_level.any_difference import Scores
+from bids_hrf.inference.second_level.model import CurveKey
+from bids_hrf.inference.second_level.moments import Moments
+from bids_hrf.inference.second_level.one_sample import one_sample_test
+from bids_hrf.inference.second_level.permutation import sign_flips
+from bids_hrf.inference.second_level.regression import Regression
 
 
 @pytest.fixture(params=list(DESIGNS)[::2])  # the benchmark has all
@@ -53,21 +54,21 @@ def test_the_family_wise_error_holds():
 def test_no_response_leaks_when_all_had_one_order(rng, monkeypatch):
     design, chosen = DESIGNS["one order, 10 conditions"], {"early": ({"a": 4, "c": 4}, -1.5)}
     people = (group_level.subject(rng, design, chosen, 1500) for _ in range(16))
-    laid_out = pooled([run_tests(data, events, design.times).summary for data, events in people])
+    statistics = [run_tests(data, events, design.times).statistics for data, events in people]
 
     def worst():
-        tests = combine(*laid_out, Questions(flips=2)).tests
-        return max(rates(tests[name, MEAN].z)[0] for name in "bdefghij")
+        tests = group_fit(statistics).tests
+        return max(rates(tests[TestKey(name)].z)[0] for name in "bdefghij")
 
     assert worst() < 0.075
-    monkeypatch.setattr(pooling, "RESPONDS", np.inf)  # as if no condition responded
+    monkeypatch.setattr(joint_model, "RESPONDS", np.inf)  # as if no condition responded
     assert worst() > 0.3
 
 
 def test_the_summary_gives_back_the_dense_sums(rng):
     design = DESIGNS["every 16 s"]
     events, data = design.draw(rng), coloured(rng, design, 5)
-    summary = run_tests(data, events, design.times, noise="white", drift="none").summary
+    summary = run_tests(data, events, design.times, noise="white", drift="none").statistics
     known = summary.information
     shapes = [lambda t, m=mode: np.interp(t, known.lags, m) for mode in known.basis]
     dense = np.hstack([courses(design.times, events, "a", [0.0], shape) for shape in shapes])
@@ -107,16 +108,18 @@ def test_conditions_that_always_coincide_are_not_tested_apart(rng):
         events = random_events(rng, 240, "abc", 15)
         events.loc[15:29, "onset"] = events.onset[:15].to_numpy()
         data = noise(rng, 120, 20) + 3 * response(times, events, hrf, "a")[:, None]
-        summaries.append(run_tests(data, events, times).summary)
-    found = combine(*pooled(summaries), Questions({"sum": {"a": 1, "b": 1}}))
-    assert np.isnan([found.tests["a", MEAN].z, found.curves["b", MEAN].shape["height"]]).all()
-    assert min(np.median(found.tests[name, MEAN].z) for name in ("sum", "omnibus")) > 3
-    assert np.isfinite(found.tests["c", MEAN].z).all()
+        summaries.append(run_tests(data, events, times).statistics)
+    found = group_fit(summaries, None, {"sum": {"a": 1, "b": 1}})
+    assert np.isnan(
+        [found.tests[TestKey("a")].z, found.curves[CurveKey("b")].shape["height"]]
+    ).all()
+    assert min(np.median(found.tests[TestKey(name)].z) for name in ("sum", "omnibus")) > 3
+    assert np.isfinite(found.tests[TestKey("c")].z).all()
 
 
 def test_rare_patterns_take_one_that_is_nowhere_lower(rng):
     levels = rng.choice(6, (3000, 5), p=[0.7, 0.1, 0.1, 0.04, 0.03, 0.03]).astype(np.uint8)
-    patterns, which = pooling._fewer(levels, 40)
+    patterns, which = joint_model._fewer(levels, 40)
     assert len(patterns) == 40 and (patterns[which] >= levels).all()
     assert (patterns[which] == levels).all(axis=1).mean() > 0.5
 
@@ -125,18 +128,17 @@ def test_the_test_of_a_mean_is_the_t_test_and_its_flips_are_exact(rng):
     values = rng.normal(0.4, 1, (9, 50))
     values[:2, :10] = np.nan
     signs = sign_flips(9, 1000, 0)
-    found = mean_test(np.nan_to_num(values), np.isfinite(values), signs)
+    found = one_sample_test(np.nan_to_num(values), np.isfinite(values), signs)
     p = stats.ttest_1samp(signs[:, :, None] * values, 0, axis=1, nan_policy="omit").pvalue
     assert stats.norm.sf(found.z) == pytest.approx(p[0])
     assert found.p_fwe == pytest.approx((p.min(axis=1)[:, None] <= p[0] * 1.0001).mean(axis=0))
-    assert found.count.tolist() == [7] * 10 + [9] * 40 and len(signs) == 256
+    assert found.n.tolist() == [7] * 10 + [9] * 40 and len(signs) == 256
 
 
 def regressed(values, tested, variance=1.0):
     model = Regression(np.reshape(tested, (len(values), -1)) * 1.0, np.ones((len(values), 1)))
     scores = Scores(values[None], variance + 0 * values[None], np.isfinite(values))
-    chosen = chosen_scores(scores, np.zeros(1), model)
-    return covariate_test(chosen, model, sign_flips(len(values), 20, 0))
+    return scores.chosen(np.zeros(1), model).test(model, sign_flips(len(values), 20, 0))
 
 
 def test_covariates_of_equal_subjects_give_the_textbook_tests(rng):
@@ -205,7 +207,9 @@ def summaries_of(rng, heights, events_of, peak=5.0, size=800):
     for index, height in enumerate(heights):
         events = events_of(index)
         course = height * response(times, events, lambda t: hrf(t, peak), "a")
-        found.append(run_tests(noise(rng, 150, size, 0.3) + course[:, None], events, times).summary)
+        found.append(
+            run_tests(noise(rng, 150, size, 0.3) + course[:, None], events, times).statistics
+        )
     return found
 
 
@@ -213,29 +217,27 @@ def test_opposite_responses_in_two_groups_do_not_leak(rng):
     events = random_events(rng, 300, "ab", 20)
     events.loc[20:, "onset"] = events.onset[:20].to_numpy() + rng.uniform(2, 6, 20)
     side = np.repeat([1.0, -1], 8)
-    questions = Questions(covariates={"side": Regression(side[:, None], np.ones((16, 1)))}, flips=2)
-    tests = combine(*pooled(summaries_of(rng, side, lambda i: events, 7.5)), questions).tests
-    assert rates(tests["b", "side"].z)[0] < 0.08 and rates(tests["a", "side"].z)[1] > 0.9
+    tests = group_fit(summaries_of(rng, side, lambda i: events, 7.5), side=side).tests
+    assert (
+        rates(tests[TestKey("b", "side")].z)[0] < 0.08
+        and rates(tests[TestKey("a", "side")].z)[1] > 0.9
+    )
 
 
 def test_a_poor_session_or_subject_costs_nothing(rng):
     good = summaries_of(rng, [0.5] * 8, lambda i: random_events(rng, 300, "a", 20), size=200)
     cut_off = random_events(rng, 300, "a", 1).assign(onset=296.5)
     poor = summaries_of(rng, [0.5] * 8, lambda i: cut_off, size=200)
-    sessions = pooled(
-        [s for pair in zip(good, poor, strict=True) for s in pair], np.arange(16) // 2
-    )
-    alone, *others = (
-        combine(*laid_out, Questions(flips=2))
-        for laid_out in (pooled(good), sessions, pooled(good + poor[:3]))
-    )
+    both = [s for pair in zip(good, poor, strict=True) for s in pair]
+    alone = group_fit(good)
+    others = group_fit(both, subjects=np.arange(16) // 2), group_fit(good + poor[:3])
     for found in others:
-        z, height = found.tests["a", MEAN].z, found.curves["a", MEAN].shape["height"]
-        assert np.median(z) == pytest.approx(np.median(alone.tests["a", MEAN].z), abs=0.15)
+        z, height = found.tests[TestKey("a")].z, found.curves[CurveKey("a")].shape["height"]
+        assert np.median(z) == pytest.approx(np.median(alone.tests[TestKey("a")].z), abs=0.15)
         assert np.median(height) == pytest.approx(0.5, rel=0.15)
 
 
 def test_the_omnibus_finds_a_condition_that_half_the_subjects_have(rng):
     found = summaries_of(rng, [3] * 12, lambda i: random_events(rng, 300, "ab"[i % 2 :]), size=50)
-    tests = combine(*pooled(found), Questions(flips=2)).tests
-    assert np.median(tests["omnibus", MEAN].z) > 0.9 * np.median(tests["a", MEAN].z) > 4
+    tests = group_fit(found).tests
+    assert np.median(tests[TestKey("omnibus")].z) > 0.9 * np.median(tests[TestKey("a")].z) > 4

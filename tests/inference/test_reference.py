@@ -1,15 +1,21 @@
 """The second level's arithmetic, against SciPy and against dense loops over voxels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from benchmarks.calibration import run_tests
 from benchmarks.truth import noise, random_events, response
-from bids_hrf.analysis.across_fits import pooled
-from bids_hrf.inference.group.covariates import Regression, Scores, covariate_test
-from bids_hrf.inference.group.flips import sign_flips
-from bids_hrf.inference.group.subjects import Subjects
+from bids_hrf.analysis.across_fits import laid_out
+from bids_hrf.inference.features import AMPLITUDE, DELAY
+from bids_hrf.inference.results import TestKey
+from bids_hrf.inference.second_level.design import build_design, categorical
+from bids_hrf.inference.second_level.model import fit_group
+from bids_hrf.inference.second_level.permutation import sign_flips
+from bids_hrf.inference.second_level.regression import Regression, regression_test, root_weights
+from bids_hrf.inference.second_level.subjects import BlockSolution, SubjectSolver
 
 DOUBLE, SINGLE = 1e-9, 1e-4  # relative tolerances, by the precision that the code works in
 N, VOXELS = 14, 12
@@ -18,9 +24,9 @@ N, VOXELS = 14, 12
 def regress(values, variance, tested, nuisance, flips=20):
     """Return the package's test, in which a value of NaN is missing."""
     present = np.isfinite(values)
-    twice = [np.array([np.where(present, array, 0)] * 2) for array in (values, variance)]
-    signs = sign_flips(len(values), flips, 0)
-    return covariate_test(Scores(*twice, present), Regression(tested, nuisance), signs), signs
+    values, signs = np.nan_to_num(values), sign_flips(len(values), flips, 0)
+    root = root_weights(values, variance, present, nuisance)
+    return regression_test(values, root, Regression(tested, nuisance), signs), signs
 
 
 def least_squares(y, x):
@@ -57,21 +63,30 @@ def test_a_slope_is_that_of_weighted_least_squares(study):
         )
         se = np.sqrt(inverse[0, 0] * residual @ residual / dof)
         assert result.estimate[voxel] == pytest.approx(beta[0], rel=DOUBLE)
-        assert result.error[voxel] * 1.96 == pytest.approx(se * stats.t.ppf(0.975, dof), rel=SINGLE)
+        assert (result.se[voxel], result.df[voxel]) == pytest.approx((se, dof), rel=DOUBLE)
+        assert result.margin[voxel] == pytest.approx(se * stats.t.ppf(0.975, dof), rel=SINGLE)
         p = 2 * stats.t.sf(abs(beta[0]) / se, dof)
         assert stats.norm.sf(result.z[voxel]) == pytest.approx(p, rel=DOUBLE)
 
 
 @pytest.mark.parametrize("sizes", [(7, 7), (10, 4)])
 def test_two_groups_get_welchs_test(rng, sizes):
-    """The smaller group is the noisier, so Satterthwaite's degrees of freedom are nearly ours."""
+    """The t is Welch's. The df are Satterthwaite's, but no more than our two bounds."""
     second = np.repeat([False, True], sizes)
     values = rng.normal(size=(N, VOXELS)) * np.where(second, 20, 1)[:, None]
     result, _ = regress(values, np.ones_like(values), 1.0 * second[:, None], np.ones((N, 1)))
     welch = stats.ttest_ind(values[second], values[~second], equal_var=False)
     assert result.estimate == pytest.approx(values[second].mean(0) - values[~second].mean(0))
-    tolerance = DOUBLE if sizes[0] == sizes[1] else 0.01
-    assert stats.norm.sf(result.z) == pytest.approx(welch.pvalue, rel=tolerance)
+    assert result.estimate / result.se == pytest.approx(welch.statistic, rel=DOUBLE)
+    n = np.array(sizes)[:, None]
+    variances = np.array([values[~second].var(0, ddof=1), values[second].var(0, ddof=1)])
+    upper, equal = (
+        (v / n).sum(0) ** 2 / ((v / n) ** 2 / (n - 1)).sum(0)
+        for v in (variances * np.exp(6 / np.sqrt(n - 1)), np.ones_like(variances))
+    )
+    df = welch.df if sizes[0] == sizes[1] else np.min([welch.df, upper, equal], axis=0)
+    p = 2 * stats.t.sf(np.abs(welch.statistic), df)
+    assert np.exp(result.log_p) == pytest.approx(p, rel=DOUBLE)
 
 
 def test_three_groups_get_brown_and_forsythes_test(rng):
@@ -102,7 +117,7 @@ def test_the_permutation_null_is_that_of_a_loop_over_flips(study):
     least_p = 2 * stats.norm.sf(np.abs(null_z[1:]).max(axis=1))
     reached = (least_p[:, None] <= stats.norm.sf(result.z)).sum(axis=0)
     assert result.p_fwe == pytest.approx((1 + reached) / len(signs))
-    flips, voxels, z = result.flipped.beyond(signs[1:], 2.0).T
+    flips, voxels, z = result.null_maps.beyond(signs[1:], 2.0).T
     assert len(z) == (np.abs(null_z[1:]) > 2).sum()
     assert z == pytest.approx(null_z[1:][flips.astype(int), voxels.astype(int)], rel=SINGLE)
 
@@ -112,12 +127,12 @@ def test_sessions_are_pooled_by_their_precision(rng):
     for noise_sd in (1, 3, 1, 0.5, 1, 2):
         events = random_events(rng, 200, "a", 20)
         data = response(times, events)[:, None] + noise_sd * noise(rng, 100, VOXELS)
-        fits.append(run_tests(data, events, times).summary)
+        fits.append(run_tests(data, events, times).statistics)
 
     def estimates(owners):
-        pool, rows = pooled(fits, owners)
-        solver = Subjects(pool, np.ones((1, 1), int), {"a": {"a": 1.0}})
-        values = solver.solved(rows, np.zeros(VOXELS, int)).values("a")
+        model, rows = laid_out(fits, owners)
+        solver = SubjectSolver(model, np.ones((1, 1), int), {"a": {"a": 1.0}})
+        values = BlockSolution(solver, rows, np.zeros(VOXELS, int)).estimates("a")
         return values.coefficients, values.variance[0]
 
     (single, variance), (means, pooled_variance) = estimates(range(6)), estimates(subjects)
@@ -126,3 +141,21 @@ def test_sessions_are_pooled_by_their_precision(rng):
         mean = (single[:, subjects == subject] * weights).sum(axis=1) / weights.sum(axis=0)
         assert means[:, subject] == pytest.approx(mean, rel=SINGLE, abs=1e-6)
         assert pooled_variance[subject] == pytest.approx(1 / weights.sum(axis=0), rel=SINGLE)
+
+
+def test_a_term_can_cross_groups_with_sessions(rng):
+    times, fits = np.arange(100) * 2.0, []
+    for patient, after in np.ndindex(2, 2):
+        for _ in range(5):
+            events = random_events(rng, 200, "a", 20)
+            data = (1 + patient * after) * response(times, events)[:, None]
+            fits.append(run_tests(data + 0.3 * noise(rng, 100, VOXELS), events, times).statistics)
+    subjects = np.r_[np.tile(np.arange(5), 2), np.tile(np.arange(5, 10), 2)]
+    order = np.argsort(subjects, kind="stable")
+    model, rows = laid_out([fits[i] for i in order], subjects[order])
+    groups = {"group": categorical(["control"] * 5 + ["patient"] * 5)}
+    design = build_design(model.subjects, "a", {}, groups, ["time=2-1"], ["1", "2"] * 10)
+    crossed = replace(design.terms["group"], within=design.terms["time"].within)
+    fit = fit_group(model, replace(design, terms={**design.terms, "both": crossed}), rows, 20)
+    assert (fit.tests[TestKey("a", "both", AMPLITUDE)].signed_z > 2.5).all()
+    assert np.abs(fit.tests[TestKey("a", "both", DELAY)].signed_z).mean() < 1.3

@@ -34,7 +34,7 @@ def test_the_demo_recovers_its_truth_and_its_reports_say_so(demo, browse):
 
     page = browse(folder / "out/group.html")
     assert (
-        "“picture” peaks later in group “b” than in “a”"
+        "“picture” is later in group “b” than in “a”"
         in page.locator(".findings").first.inner_text()
     )
     assert "sub-05 stands out for motion" in page.locator(".checks").first.inner_text()

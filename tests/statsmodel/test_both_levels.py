@@ -74,7 +74,7 @@ def designed(*parts, people=PEOPLE, **more):
 
 
 def estimate(test, values):
-    rows = test.known
+    rows = test.complete
     return np.linalg.lstsq(np.hstack([test.tested, test.nuisance])[rows], values[rows])[0][0]
 
 
@@ -89,7 +89,10 @@ def test_a_contrast_estimates_its_weighted_sum(rng):
     assert estimate(found.tests["steeper"], values) == pytest.approx(slopes[0] - slopes[1])
     named = contrast("d", ["C(group)[T.old]", "C(group)[T.new]"], [1, -1])
     found = designed([1, "group"], [], [named], Formula="0 + C(group)")
-    assert found.covariates[0].levels == ("new", "old") and len(found.tests["d"].groups) == 2
+    assert (
+        tuple(found.covariates["group"].cat.categories) == ("new", "old")
+        and len(found.tests["d"].groups) == 2
+    )
     assert estimate(found.tests["d"], values) == pytest.approx(values @ (2 * old - 1) / 4)
     found = designed([1, "group"], [], [named])
     assert estimate(found.tests["d"], values) == pytest.approx(values @ (2 * old - 1) / 4)
@@ -101,7 +104,7 @@ def test_a_contrast_estimates_its_weighted_sum(rng):
 def test_the_mean_and_plain_covariates_need_no_test_of_their_own():
     assert designed([1], dummies=True) == design.GroupDesign()
     found = designed([1, "age"], [step("Demean", "age")], dummies=True)
-    assert [own.name for own in found.covariates] == ["age"] and list(found.tests) == ["intercept"]
+    assert list(found.covariates) == ["age"] and list(found.tests) == ["intercept"]
 
 
 def test_cells_of_two_factors_and_subjects_without_a_value():
@@ -110,7 +113,7 @@ def test_cells_of_two_factors_and_subjects_without_a_value():
     people = PEOPLE.assign(group=[np.nan, *PEOPLE.group[1:]])
     steps, formula = [step("Factor", ["group", "site"])], "~ 0 + " + " + ".join(cells)
     test = designed(["group.*"], steps, tests, people=people, Formula=formula).tests["any"]
-    assert test.tested.shape == (8, 2) and list(test.known) == [False] + [True] * 7
+    assert test.tested.shape == (8, 2) and list(test.complete) == [False] + [True] * 7
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from bids_hrf.arrays import Array
 
 
 class Moments:
-    """Running sums that skip NaN. They are taken about the first value, so no digits are lost."""
+    """Keeps running sums that skip NaN. They are about the first value, so no digits are lost."""
 
     def __init__(self, shape: tuple[int, ...], dtype: type = float) -> None:
         self.count = np.zeros(shape, np.uint16)
@@ -15,11 +15,11 @@ class Moments:
 
     def add(self, values: Array) -> None:
         """Count one more subject."""
-        for row, own in enumerate(values):  # a row at a time stays in the cache
-            present = np.isfinite(own)
-            np.copyto(self._first[row], own, where=present & (self.count[row] == 0))
+        for row, new in enumerate(values):  # a row at a time stays in the cache
+            present = np.isfinite(new)
+            np.copyto(self._first[row], new, where=present & (self.count[row] == 0))
             self.count[row] += present
-            change = np.where(present, own - self._first[row], 0)
+            change = np.where(present, new - self._first[row], 0)
             self._sum[row] += change
             self._squares[row] += change * change
 
@@ -29,15 +29,15 @@ class Moments:
 
     @property
     def mean(self) -> Array:
-        """NaN where no subject has data."""
+        """The mean is NaN where no subject has data."""
         return self._first + self._sum * self._per(0)
 
     @property
     def spread(self) -> Array:
-        """The sample sd between subjects; NaN with fewer than two."""
+        """The sample sd between subjects is NaN with fewer than two."""
         return np.sqrt(np.maximum(self._squares - self._sum**2 * self._per(0), 0) * self._per(1))
 
     @property
     def standard_error(self) -> Array:
-        """The standard error of the mean."""
+        """This is the standard error of the mean."""
         return self.spread * np.sqrt(self._per(0))

@@ -22,7 +22,7 @@ _SPREADS = {
 }
 
 
-def screening_table(
+def quality_table(
     cohort: Cohort, coverage: Sequence[float] | None, shapes: pd.DataFrame | None
 ) -> pd.DataFrame:
     """Return a row per subject from each fit's ``coverage`` (0 to 1) and ``subjectshapes``."""

@@ -1,12 +1,12 @@
-"""Each subject's curves in the strongest voxels, which need no common space."""
+"""Estimate each subject's curves in the strongest voxels, for the report's quality control."""
 
 import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.inference.group.pooling import Pool
-from bids_hrf.inference.group.subjects import Subjects
+from bids_hrf.inference.joint_model import JointModel
+from bids_hrf.inference.second_level.subjects import BlockSolution, SubjectSolver
 
 STRONGEST = 20
 _CLEAR_Z = 3.09
@@ -23,20 +23,20 @@ def strongest_voxels(z: Array, direction: Array) -> Array:
     return ranked[~(direction[ranked] * sign < 0)][:STRONGEST]
 
 
-def subject_curves(cohort: Cohort, pool: Pool, rows: Array) -> SubjectCurves:
+def subject_curves(cohort: Cohort, model: JointModel, rows: Array) -> SubjectCurves:
     """Return each subject's curves, from rows with one "voxel" for each condition."""
-    mild, found = np.ones((1, len(pool.conditions)), int), SubjectCurves()
-    subjects = Subjects(pool, mild, {name: {name: 1.0} for name in pool.conditions})
-    solved = subjects.solved(rows.astype(np.float32), np.zeros(rows.shape[1], int))
-    for index, name in enumerate(pool.conditions):
-        values, modes = solved.values(name), pool.modes / pool.scales.get(name, 1.0)
+    mild, curves = np.ones((1, len(model.conditions)), int), SubjectCurves()
+    solver = SubjectSolver(model, mild, {name: {name: 1.0} for name in model.conditions})
+    solution = BlockSolution(solver, rows.astype(np.float32), np.zeros(rows.shape[1], int))
+    for index, name in enumerate(model.conditions):
+        estimates, basis = solution.estimates(name), model.basis / model.scales.get(name, 1.0)
         for subject, label in enumerate(cohort.subjects):
-            if values.present[subject, index] and name not in pool.unreliable:
-                found[label, name] = values.coefficients[:, subject, index] @ modes
-    return found
+            if estimates.present[subject, index] and name not in model.unreliable:
+                curves[label, name] = estimates.coefficients[:, subject, index] @ basis
+    return curves
 
 
-def own_strongest_curves(cohort: Cohort, pool: Pool) -> SubjectCurves:
+def native_space_curves(cohort: Cohort, model: JointModel) -> SubjectCurves:
     """Return each subject's curve in its own strongest voxels of each condition."""
     rows = []
     for index, fit in enumerate(map(StoredFit.uncached, cohort.fits)):
@@ -44,8 +44,8 @@ def own_strongest_curves(cohort: Cohort, pool: Pool) -> SubjectCurves:
             strongest_voxels(fit.stat("z", name), fit.stat("height", name))
             if name in fit.conditions
             else np.empty(0, int)
-            for name in pool.conditions
+            for name in model.conditions
         ]
         means = fit.sufficient_statistics().averaged(tops)
-        rows.append(pool.rows(index, means.coefficients, means.noise))
-    return subject_curves(cohort, pool, np.array(rows))
+        rows.append(model.rows(index, means.coefficients, means.noise))
+    return subject_curves(cohort, model, np.array(rows))

@@ -1,14 +1,15 @@
-"""From the summaries of many fits to each subject's scores and curves, ready for the group.
+"""Solve every fit's GLM again from its sufficient statistics, under one weak prior for all fits.
 
-Each fit is solved as ``θ = (G + Λ)⁻¹ b``, where the prior precision Λ is the same for all fits and
-is weak beside the information of the whole group. So its pull fades as subjects are added.
+Each fit is solved as ``θ = (G + Λ)⁻¹ b``, where G = XᵗX and b = Xᵗy for the design matrix X of all
+conditions' basis functions. The prior precision Λ is weak beside the information of the whole
+group, so its shrinkage bias fades as subjects are added.
 
-A condition's prior has a *level*: the squared group z that it expects. Where a condition is
-silent, a low level lets it take only the usual shape, and the others keep their power. Where it
-responds, a high level lets it take any shape, and none of it leaks into the others. The levels of
-all conditions in a voxel are its *pattern*; voxels of one pattern share all matrices.
+A condition's prior has a *level*, which is the squared group z that it expects. A silent condition
+gets a low level, so it takes little but the canonical shape and costs the others no power. One that
+responds gets a high level, so it may take any shape and none of it leaks into the others. The
+levels of all conditions in a voxel are its *pattern*. Voxels of one pattern share all matrices.
 
-F counts fits, n subjects, C conditions, K modes, J shapes and m voxels.
+F counts fits, C conditions, K basis functions and J candidate shapes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,9 +24,9 @@ from bids_hrf.inference.sufficient import RIDGE, Information, strengths
 from bids_hrf.model.priors import tested_shapes
 from bids_hrf.settings import USUAL_PEAK
 
-LEVELS = np.array([2.0, 18, 80, 500, 5_000, 50_000])  # beside the usual shape, which is free
-OWN_LEVELS = np.array([100.0, 100, 400, 2_500, 25_000, 100_000])  # when its own curve is read
-FREE = 1e4  # the level of the usual shape
+LEVELS = np.array([2.0, 18, 80, 500, 5_000, 50_000])  # beside the canonical shape, which is free
+TESTED_LEVELS = np.array([100.0, 100, 400, 2_500, 25_000, 100_000])  # for the tested conditions
+FREE = 1e4  # the level of the canonical shape
 RESPONDS = 2.5  # times the squared z of noise alone, above which a condition leaves level 0
 UNUSUAL = 0.5  # the share of its squared z that a condition's level must reach
 ESTIMABLE = 10 * RIDGE  # the least share of its information that the other conditions must leave
@@ -37,24 +38,25 @@ Weights = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Filter:
-    """Turns the fits' joint solutions for some conditions into the values of one effect.
+    """Turns the fits' joint solutions into the estimates of one first-level contrast.
 
-    ``columns`` picks those conditions' coefficients, and ``matrix`` (F x outputs x columns) gives
-    J matched scores, J comparable ones and K coefficients. In unit noise, all matched scores of a
-    fit have the variance ``spread[:, 0]``, and the comparable ones ``spread[:, 1:]``.
-    ``pull`` (K x K) is the covariance of the curve's
-    bias, for a response of unit power, and ``power`` (K x K) the form that measures that power.
+    ``columns`` picks the coefficients of the contrast's conditions. From those, ``matrix`` (F x
+    outputs x columns) gives J matched scores, J comparable scores and K basis coefficients; see
+    ``JointModel._filter``. In noise of unit variance, all matched scores of a fit have the
+    variance ``variance[:, 0]``, and the comparable ones ``variance[:, 1:]``. ``bias`` (K x K) is
+    the covariance of the curve's shrinkage bias for a response of unit power, and ``power``
+    (K x K) the quadratic form that measures that power.
     """
 
     columns: Array
     matrix: Array
-    spread: Array
-    pull: Array
+    variance: Array
+    bias: Array
     power: Array
 
 
-class Pool:
-    """The designs of a group's fits, laid out on the same conditions and modes."""
+class JointModel:
+    """Lays out the designs of several fits on the same conditions and basis functions."""
 
     def __init__(
         self,
@@ -65,12 +67,12 @@ class Pool:
         """``subjects`` numbers each fit's subject from 0, in rising order."""
         fullest = max(fits, key=lambda fit: len(fit.variances))
         self.conditions, self.subjects = tuple(conditions), np.asarray(subjects)
-        self.lags, self.modes, self.variances = fullest.lags, fullest.basis, fullest.variances
+        self.lags, self.basis, self.variances = fullest.lags, fullest.basis, fullest.variances
         self.peak = fullest.peak
-        self.n_modes, self.size = len(self.modes), len(self.modes) * len(conditions)
+        self.size = len(self.basis) * len(conditions)
         shapes, self.log_odds = tested_shapes(self.lags * USUAL_PEAK / fullest.peak)
-        self.shapes = shapes @ self.modes.T
-        self.places = [self._columns(fit.conditions, len(fit.variances)) for fit in fits]
+        self.shapes = shapes @ self.basis.T
+        self._stored = [self._columns(fit.conditions, len(fit.variances)) for fit in fits]
         self.scales = {
             name: float(np.median([f.scales.get(name, 1) for f in fits if name in f.conditions]))
             for name in {name for fit in fits for name in fit.scales}
@@ -85,10 +87,10 @@ class Pool:
         ]
         self.gram = np.zeros((len(fits), self.size, self.size))
         self.ridge = np.zeros((len(fits), self.size))
-        for index, (fit, places) in enumerate(zip(fits, self.places, strict=True)):
+        for index, (fit, columns) in enumerate(zip(fits, self._stored, strict=True)):
             gains = self._gains[index]
-            self.gram[index][np.ix_(places, places)] = fit.gram / np.outer(gains, gains)
-            self.ridge[index, places] = fit.ridge / gains**2
+            self.gram[index][np.ix_(columns, columns)] = fit.gram / np.outer(gains, gains)
+            self.ridge[index, columns] = fit.ridge / gains**2
         self.strengths = strengths(self.gram, self.variances)
         self.typical = np.array([np.median(s[s > 0]) if s.any() else 1 for s in self.strengths.T])
         self.has = self.strengths > 1e-8 * self.typical
@@ -97,23 +99,23 @@ class Pool:
 
     @property
     def n_subjects(self) -> int:
-        """The number of subjects."""
+        """A subject with several fits counts once."""
         return int(self.subjects[-1]) + 1
 
-    def scaled(self, effect: Weights) -> tuple[dict[str, float], float]:
-        """Return the weights that an effect has here, and the factor from its curve to users'."""
-        least = min(self.scales.get(name, 1.0) for name in effect)
-        return {n: w * (least / self.scales.get(n, 1.0)) for n, w in effect.items()}, 1 / least
+    def scaled(self, contrast: Weights) -> tuple[dict[str, float], float]:
+        """Return a contrast's weights on rescaled modulators, and the factor back to their unit."""
+        least = min(self.scales.get(name, 1.0) for name in contrast)
+        return {n: w * (least / self.scales.get(n, 1.0)) for n, w in contrast.items()}, 1 / least
 
     def _columns(self, names: Sequence[str], count: int) -> Array:
-        first = np.array([self.conditions.index(name) for name in names]) * self.n_modes
+        first = np.array([self.conditions.index(name) for name in names]) * len(self.basis)
         return (first[:, None] + np.arange(count)).ravel()
 
     def rows(self, fit: int, coefficients: Array, noise: Array) -> Array:
-        """Lay a fit's summary out as (voxels x CK + 1): θ, then the noise. All 0 means no data."""
+        """Lay out a fit as (voxels x CK + 1): θ, then the noise variance. Zeros mean no data."""
         rows = np.zeros((len(noise), self.size + 1), np.float32)
         flat = coefficients.reshape(-1, len(noise))
-        rows[:, self.places[fit]] = flat.T * self._gains[fit] if self.scales else flat.T
+        rows[:, self._stored[fit]] = flat.T * self._gains[fit] if self.scales else flat.T
         rows[:, np.flatnonzero(self.gram[fit].diagonal() == 0)] = 0  # unmeasured, so maybe NaN
         rows[:, -1] = noise
         rows[~(np.isfinite(rows.sum(axis=1)) & (noise > 0))] = 0
@@ -124,14 +126,15 @@ class Pool:
     def _precisions(self, levels: Array, free: float = FREE) -> Array:
         """Return Λ of each condition (C x K x K): ``typical / (level · D + free · s sᵗ)``.
 
-        D holds the modes' prior variances, and s is the canonical shape.
+        D holds the basis functions' prior variances, s is the canonical shape, and ``typical`` is
+        the condition's information in the median fit.
         """
         usual = np.outer(self.shapes[0], self.shapes[0])
         covariance = levels[:, None, None] * np.diag(self.variances) + free * usual
         return np.linalg.inv(covariance) * self.typical[:, None, None]
 
     def _solve(self, precisions: Array) -> tuple[Array, Array, Array]:
-        """Return ``P = (G + Λ)⁻¹``, the map ``P (G + E)`` of stored θ, and ``cov = P G P``."""
+        """Return ``P = (G + Λ)⁻¹``, the map ``P (G + ridge)`` of stored θ, and its covariance."""
         inverse = np.linalg.inv(self.gram + _diagonal(precisions))
         resolution = inverse @ self.gram
         return inverse, resolution + inverse * self.ridge[:, None], resolution @ inverse
@@ -149,11 +152,11 @@ class Pool:
         return mapping.astype(np.float32), power, floor
 
     def _blocks(self, matrices: Array) -> Array:
-        shape = (len(matrices), *(len(self.conditions), self.n_modes) * 2)
+        shape = (len(matrices), *(len(self.conditions), len(self.basis)) * 2)
         return np.einsum("fckcl->fckl", matrices.reshape(shape))
 
     def levels(self, rows_of: Callable[[int], Array], weights: Array) -> Array:
-        """Return indices into ``LEVELS`` (voxels x C), by the size of a weighted sum of fits.
+        """Return indices into ``LEVELS`` (voxels x C), by the z of a weighted sum of fits.
 
         The sum is solved under a middling prior. Its squared z is ``θᵗ G θ`` over its noise.
         """
@@ -166,8 +169,8 @@ class Pool:
             noise += rows[:, -1:] * (np.float32(weight**2) * self.has[fit])
         return np.column_stack(
             [
-                _level(np.einsum("vk,vk->v", own @ form, own) / (variance + 1e-35), least)
-                for own, variance, form, least in zip(
+                _level(np.einsum("vk,vk->v", theta @ form, theta) / (variance + 1e-35), least)
+                for theta, variance, form, least in zip(
                     np.split(total, len(power), axis=1),
                     np.transpose(noise),
                     power,
@@ -183,68 +186,72 @@ class Pool:
 
     # Filters
 
-    def precision(self, effect: Weights) -> Array:
-        """Return how well each fit's design measures an effect's size, in noise of unit variance.
+    def precision(self, contrast: Weights) -> Array:
+        """Return how well each fit's design measures a contrast's amplitude, as 1 / variance.
 
         It is 0 if that cannot be told from the other conditions or drift, or is far too noisy.
         """
-        key = tuple(effect.items())
+        key = tuple(contrast.items())
         if key not in self._precision:
-            own = [self.conditions.index(name) for name in effect]
-            picks = np.kron(np.array([*effect.values()]), self.shapes[0])
-            columns = self._columns(list(effect), self.n_modes)
+            indices = [self.conditions.index(name) for name in contrast]
+            picks = np.kron(np.array([*contrast.values()]), self.shapes[0])
+            columns = self._columns(list(contrast), len(self.basis))
             variance = picks @ self._usual_errors[:, columns[:, None], columns] @ picks
-            alone = (np.square([*effect.values()]) / (self.strengths[:, own] + 1e-300)).sum(axis=1)
-            usable = self.has[:, own].all(axis=1) & (variance * ESTIMABLE < alone)
+            alone = (np.square([*contrast.values()]) / (self.strengths[:, indices] + 1e-300)).sum(
+                axis=1
+            )
+            usable = self.has[:, indices].all(axis=1) & (variance * ESTIMABLE < alone)
             usual = np.median(variance[usable]) if usable.any() else 0
             self._precision[key] = (usable & (variance <= POOREST * usual)) / variance
         return self._precision[key]
 
-    def measuring(self, effect: Weights) -> Array:
-        """Return which subjects have a fit that measures an effect."""
-        return np.bincount(self.subjects, self.precision(effect)) > 0
+    def measuring(self, contrast: Weights) -> Array:
+        """Return which subjects have a fit that measures a contrast."""
+        return np.bincount(self.subjects, self.precision(contrast)) > 0
 
-    def design_weights(self, effect: Weights) -> Array:
+    def design_weights(self, contrast: Weights) -> Array:
         """Return 1 for each subject, but less if its design is ``POORER`` than the median one."""
-        precision = np.bincount(self.subjects, self.precision(effect))
+        precision = np.bincount(self.subjects, self.precision(contrast))
         usual = np.median(precision[precision > 0]) if precision.any() else 1
         return np.minimum(POORER * precision / usual, 1).astype(np.float32)
 
     @cached_property
     def _usual_errors(self) -> Array:
-        """Return P when all conditions have little but the usual shape, at any size."""
+        """Return P when all conditions have little but the canonical shape, at any amplitude."""
         return self._solve(self._precisions(np.full(len(self.typical), 0.1), 1e7))[0]
 
-    def filters(self, pattern: Array, effects: Sequence[Weights]) -> tuple[Array, list[Filter]]:
+    def filters(self, pattern: Array, contrasts: Sequence[Weights]) -> tuple[Array, list[Filter]]:
         """Return the map from stored θ to the joint solution (F x CK x CK), and each filter."""
         joint = self._precisions(LEVELS[pattern])
         inverse, mapping, covariance = self._solve(joint)
-        own = self._precisions(OWN_LEVELS[pattern], 0)
-        found = [self._filter(effect, inverse, covariance, joint, own) for effect in effects]
+        tested = self._precisions(TESTED_LEVELS[pattern], 0)
+        found = [
+            self._filter(contrast, inverse, covariance, joint, tested) for contrast in contrasts
+        ]
         return mapping.astype(np.float32), found
 
     def _filter(
-        self, effect: Weights, inverse: Array, covariance: Array, joint: Array, own: Array
+        self, contrast: Weights, inverse: Array, covariance: Array, joint: Array, tested: Array
     ) -> Filter:
-        """Give the effect's conditions their weakest prior Λ', and read off ``d = Σ w θ``.
+        """Give the contrast's conditions their weakest prior Λ', and read off ``d = Σ w θ``.
 
         With P those conditions' block of the joint inverse, ``P' = (P⁻¹ - Λ + Λ')⁻¹`` and
         ``θ' = P' P⁻¹ θ``. The error of d is ``V = wᵗ P' w``. For a shape s, the matched score is
         ``sᵗ V⁻¹ d``, the most efficient. The comparable score is ``sᵗ V̄⁻¹ d``, with one V̄ for all
         fits, so that equal responses have equal expectations under different designs.
         """
-        indices = [self.conditions.index(name) for name in effect]
-        columns = self._columns(list(effect), self.n_modes)
+        indices = [self.conditions.index(name) for name in contrast]
+        columns = self._columns(list(contrast), len(self.basis))
         block = (slice(None), columns[:, None], columns)
-        weights = np.kron(np.array([*effect.values()]), np.eye(self.n_modes))
-        weakest = own[indices][np.argmin(own[indices, -1, -1])]
+        weights = np.kron(np.array([*contrast.values()]), np.eye(len(self.basis)))
+        weakest = tested[indices][np.argmin(tested[indices, -1, -1])]
         precision = np.linalg.inv(inverse[block])
         errors = np.linalg.inv(precision + _diagonal(weakest - joint[indices]))
         curve, error = weights @ errors @ precision, weights @ errors @ weights.T
-        sharp, usable = np.linalg.inv(error), self.precision(effect) > 0
+        sharp, usable = np.linalg.inv(error), self.precision(contrast) > 0
         share = usable / max(usable.sum(), 1)
         best = self.shapes[0] @ sharp @ self.shapes[0]
-        common = np.tensordot(share * best, error, 1) + (not usable.any()) * np.eye(self.n_modes)
+        common = np.tensordot(share * best, error, 1) + (not usable.any()) * np.eye(len(self.basis))
         comparable = self.shapes @ np.linalg.inv(common)
         comparable /= (comparable * self.shapes).sum(axis=1, keepdims=True)
         matrix = np.concatenate([self.shapes @ sharp @ curve, comparable @ curve, curve], axis=1)
@@ -253,36 +260,36 @@ class Pool:
         variance = ((matrix @ covariance[block]) * matrix).sum(axis=2)[:, : 2 * count]
         amplitude = usable / np.maximum(variance[:, 0], 1e-300)  # a canonical one's variance
         matrix[:, :count] *= np.sqrt(amplitude[:, None] / (variance[:, :count] + 1e-300))[..., None]
-        spread = np.column_stack([amplitude, variance[:, count:]]).astype(np.float32)
-        prior = weakest / sum(weight**2 for weight in effect.values())
-        pull = np.tensordot(share, error, 1) @ prior * np.sqrt(self.variances)
+        variance = np.column_stack([amplitude, variance[:, count:]]).astype(np.float32)
+        prior = weakest / sum(weight**2 for weight in contrast.values())
+        bias = np.tensordot(share, error, 1) @ prior * np.sqrt(self.variances)
         seen = np.tensordot(share, sharp - prior, 1)
         power = seen / max(np.diag(seen) @ self.variances, 1e-300)
-        return Filter(columns, matrix.astype(np.float32), spread, pull @ pull.T, power)
+        return Filter(columns, matrix.astype(np.float32), variance, bias @ bias.T, power)
 
-    def metric(self, effects: Sequence[Weights]) -> Array:
-        """Return the precision (K x K) that these effects' curves typically have.
+    def metric(self, contrasts: Sequence[Weights]) -> Array:
+        """Return the precision (K x K) that these contrasts' curves typically have.
 
         It is scaled to 1 for a canonical curve of unit norm.
         """
         errors = []
-        for effect in effects:
-            weights = np.kron(np.array([*effect.values()]), np.eye(self.n_modes))
-            columns = self._columns(list(effect), self.n_modes)
-            usable = self.precision(effect) > 0
-            own = weights @ self._mild_errors[:, columns[:, None], columns] @ weights.T
-            own = own[usable] if usable.any() else own
-            best = self.shapes[0] @ np.linalg.inv(own) @ self.shapes[0]
-            errors.append((best[:, None, None] * own).mean(axis=0))
+        for contrast in contrasts:
+            weights = np.kron(np.array([*contrast.values()]), np.eye(len(self.basis)))
+            columns = self._columns(list(contrast), len(self.basis))
+            usable = self.precision(contrast) > 0
+            error = weights @ self._mild_errors[:, columns[:, None], columns] @ weights.T
+            error = error[usable] if usable.any() else error
+            best = self.shapes[0] @ np.linalg.inv(error) @ self.shapes[0]
+            errors.append((best[:, None, None] * error).mean(axis=0))
         metric = np.linalg.inv(np.mean(errors, axis=0))
         return metric / (self.shapes[0] @ metric @ self.shapes[0])
 
     @cached_property
     def _mild_errors(self) -> Array:
-        return self._solve(self._precisions(np.full(len(self.typical), OWN_LEVELS[0]), 0))[0]
+        return self._solve(self._precisions(np.full(len(self.typical), TESTED_LEVELS[0]), 0))[0]
 
     @cached_property
-    def together(self) -> tuple[Array, Array]:
+    def common_response(self) -> tuple[Array, Array]:
         """Return the map (F x J x CK) from stored θ to matched scores of one response to all.
 
         With it comes their variance in unit noise (F).

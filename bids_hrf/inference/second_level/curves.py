@@ -1,7 +1,8 @@
-"""The group's curve with its band and shape, from each subject's coefficients.
+"""The group's mean curve, with its standard error and shape, from the subjects' coefficients.
 
-The error has two parts. Sampling error is measured between subjects. What the design does not
-measure is the same in all of them, and comes from the prior, at the size of the response.
+The error has two parts. Sampling error is measured between subjects. Shrinkage bias, in whatever
+the design does not measure, is the same in all subjects. Its variance comes from the prior, scaled
+to the response. The outputs call this curve "debiased": no subject's own prior has shrunk it.
 """
 
 from collections.abc import Sequence
@@ -11,8 +12,8 @@ from typing import Self
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.group.pooling import Pool, Weights
-from bids_hrf.inference.group.subjects import Values
+from bids_hrf.inference.joint_model import JointModel, Weights
+from bids_hrf.inference.second_level.subjects import SubjectEstimates
 from bids_hrf.inference.shape import curve_shape, grid_error, spline_readout
 
 CURVATURE_DOUBT = 0.8  # of the curvature's own error
@@ -22,7 +23,7 @@ _IN_UNITS = ("height", "heightsd", "undershoot")
 
 @dataclass(frozen=True)
 class GroupCurves:
-    """``mean``, its ``error`` and the ``spread`` between subjects are (lags x voxels)."""
+    """The ``mean``, its standard ``error`` and the subjects' sd ``spread`` are (lags x voxels)."""
 
     mean: Array
     error: Array
@@ -47,36 +48,38 @@ class GroupCurves:
         if factor == 1:
             return self
         shape = self.shape | {stat: self.shape[stat] * factor for stat in _IN_UNITS}
-        curves = (own * factor for own in (self.mean, self.error, self.spread))
+        curves = (curve * factor for curve in (self.mean, self.error, self.spread))
         return type(self)(next(curves), next(curves), next(curves), shape, self.count)
 
 
-def group_curves(pool: Pool, effect: Weights, values: Values) -> GroupCurves:
-    """Combine the subjects' coefficients. They count alike, unless a design is far poorer.
+def group_curves(model: JointModel, contrast: Weights, estimates: SubjectEstimates) -> GroupCurves:
+    """Average the subjects' curves. They count alike, unless a subject's design is far poorer.
 
-    For a readout r of the curve, ``var = rᵗ (S / n + UNSEEN · θᵗ power θ · pull) r``, where S is
-    the covariance between subjects, θ their mean, and ``pull`` and ``power`` are the filter's.
+    For a readout r of the curve, ``var = rᵗ (S / n + UNSEEN · θᵗ power θ · bias) r``, where S is
+    the covariance between subjects, θ their mean, and ``bias`` and ``power`` are the filter's.
     """
-    lags, modes = pool.lags, pool.modes.astype(np.float32)
-    pull, power = values.of_voxels("pull"), values.of_voxels("power")
-    present = values.present & pool.unreliable.isdisjoint(effect)
+    lags, basis = model.lags, model.basis.astype(np.float32)
+    bias, power = estimates.of_voxels("bias"), estimates.of_voxels("power")
+    present = estimates.present & model.unreliable.isdisjoint(contrast)
     count = present.sum(axis=0).astype(np.float32)
-    weights = present * pool.design_weights(effect)[:, None]
+    weights = present * model.design_weights(contrast)[:, None]
     weights *= count / np.where(count > 0, weights.sum(axis=0), np.nan)
-    mean = np.einsum("knv,nv->kv", values.coefficients, weights) / np.maximum(count, 1)
-    apart = ((values.coefficients - mean[:, None]) * weights).transpose(2, 0, 1).copy()
+    mean = np.einsum("knv,nv->kv", estimates.coefficients, weights) / np.maximum(count, 1)
+    apart = ((estimates.coefficients - mean[:, None]) * weights).transpose(2, 0, 1).copy()
     between = apart @ apart.mT / np.where(count > 1, count - 1, np.nan)[:, None, None]
-    size = np.maximum(np.einsum("kv,vkl,lv->v", mean, power, mean), 0)
-    covariance = between / np.maximum(count, 1)[:, None, None] + UNSEEN * size[:, None, None] * pull
-    products = (modes[:, None] * modes).reshape(-1, len(lags)).T
+    scale = np.maximum(np.einsum("kv,vkl,lv->v", mean, power, mean), 0)
+    covariance = (
+        between / np.maximum(count, 1)[:, None, None] + UNSEEN * scale[:, None, None] * bias
+    )
+    products = (basis[:, None] * basis).reshape(-1, len(lags)).T
     error, spread = (
         np.sqrt(np.maximum(products @ each.reshape(len(each), -1).T, 0))
         for each in (covariance, between)
     )
-    curves = modes.T @ mean
+    curves = basis.T @ mean
     shape = curve_shape(curves.T, lags)
     peak = np.where(np.isnan(shape["ttp"]), lags[np.abs(curves).argmax(axis=0)], shape["ttp"])
-    readouts = spline_readout(modes, lags, peak).astype(np.float32)
+    readouts = spline_readout(basis, lags, peak).astype(np.float32)
     height, slope, bend = np.maximum(((readouts @ covariance) * readouts).sum(axis=2), 0).T
     # The peak moves by the slope's error over the curvature, which noise makes look too sharp.
     sharpness = np.abs(np.einsum("vk,kv->v", readouts[:, 2], mean))
@@ -85,4 +88,4 @@ def group_curves(pool: Pool, effect: Weights, values: Values) -> GroupCurves:
     sharpness = np.maximum(sharpness - CURVATURE_DOUBT * np.sqrt(bend), 1e-20)
     latency = np.minimum(np.hypot(np.sqrt(slope) / sharpness, of_grid), lags[-1] - lags[0])
     shape |= {"heightsd": np.sqrt(height), "ttpsd": latency + 0 * shape["ttp"]}
-    return GroupCurves(curves, error, spread, shape, values.present.sum(axis=0))
+    return GroupCurves(curves, error, spread, shape, estimates.present.sum(axis=0))

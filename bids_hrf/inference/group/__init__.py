@@ -1,1 +1,0 @@
-"""Statistics over subjects, on arrays: from their summaries to tests and curves."""

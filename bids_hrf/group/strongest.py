@@ -6,7 +6,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.group.cohort import Cohort
 from bids_hrf.inference.joint_model import JointModel
-from bids_hrf.inference.second_level.subjects import BlockSolution, SubjectSolver
+from bids_hrf.inference.second_level.subjects import BlockSolution
 
 STRONGEST = 20
 _CLEAR_Z = 3.09
@@ -25,9 +25,11 @@ def strongest_voxels(z: Array, direction: Array) -> Array:
 
 def subject_curves(cohort: Cohort, model: JointModel, rows: Array) -> SubjectCurves:
     """Return each subject's curves, from rows with one "voxel" for each condition."""
-    mild, curves = np.ones((1, len(model.conditions)), int), SubjectCurves()
-    solver = SubjectSolver(model, mild, {name: {name: 1.0} for name in model.conditions})
-    solution = BlockSolution(solver, rows.astype(np.float32), np.zeros(rows.shape[1], int))
+    pattern, curves = np.ones(len(model.conditions), int), SubjectCurves()
+    filters = model.filters(pattern, {name: {name: 1.0} for name in model.conditions})
+    solution = BlockSolution(
+        rows.astype(np.float32), 0 * pattern, lambda _: filters, model.subjects
+    )
     for index, name in enumerate(model.conditions):
         estimates, basis = solution.estimates(name), model.basis / model.scales.get(name, 1.0)
         for subject, label in enumerate(cohort.subjects):

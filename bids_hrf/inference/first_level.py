@@ -43,8 +43,10 @@ class FirstLevelModel:
         """
         count = len(self.model.basis)
         for index in np.unique(self.which):
-            mapping, filters = self.model.filters(self.patterns[index], sums)
-            matrix = np.vstack([f.matrix[0, -count:] @ mapping[0, f.columns] for f in filters])
+            mapping, filters = self.model.filters(self.patterns[index], dict(enumerate(sums)))
+            matrix = np.vstack(
+                [f.matrix[0, -count:] @ mapping[0, f.columns] for f in filters.values()]
+            )
             covariance = (matrix @ self._covariance @ matrix.T).reshape(2 * (len(sums), count))
             members = np.flatnonzero((self.which == index) & (self.rows[:, -1] > 0))
             for voxels in np.array_split(members, 1 + len(members) // _BLOCK):

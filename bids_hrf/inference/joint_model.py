@@ -220,15 +220,17 @@ class JointModel:
         """Return P when all conditions have little but the canonical shape, at any amplitude."""
         return self._solve(self._precisions(np.full(len(self.typical), 0.1), 1e7))[0]
 
-    def filters(self, pattern: Array, contrasts: Sequence[Weights]) -> tuple[Array, list[Filter]]:
+    def filters(
+        self, pattern: Array, contrasts: Mapping[Any, Weights]
+    ) -> tuple[Array, dict[Any, Filter]]:
         """Return the map from stored θ to the joint solution (F x CK x CK), and each filter."""
         joint = self._precisions(LEVELS[pattern])
         inverse, mapping, covariance = self._solve(joint)
         tested = self._precisions(TESTED_LEVELS[pattern], 0)
-        found = [
-            self._filter(contrast, inverse, covariance, joint, tested) for contrast in contrasts
-        ]
-        return mapping.astype(np.float32), found
+        filters = {
+            n: self._filter(w, inverse, covariance, joint, tested) for n, w in contrasts.items()
+        }
+        return mapping.astype(np.float32), filters
 
     def _filter(
         self, contrast: Weights, inverse: Array, covariance: Array, joint: Array, tested: Array

@@ -110,9 +110,8 @@ class CombineSubjects(Stage):
                     titles = [geometry.name(peak) for peak in peaks]
                     at_peaks = self._region_tables(joint, design, rows, titles) if titles else {}
                     for desc, table in at_peaks.items():
-                        tables[f"peak{desc.removeprefix('roi')}"] = table.assign(
-                            **{names.SAME_DATA: 1}
-                        )
+                        table[names.SAME_DATA] = 1
+                        tables[f"peak{desc.removeprefix('roi')}"] = table
             tables |= maps.cluster_tables()
             files += [write_mesh(geometry.mesh, self.folder)] if geometry.mesh else []
             notes += space.notes + maps.notes

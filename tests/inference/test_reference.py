@@ -15,7 +15,7 @@ from bids_hrf.inference.second_level.design import build_design, categorical
 from bids_hrf.inference.second_level.model import fit_group
 from bids_hrf.inference.second_level.permutation import sign_flips
 from bids_hrf.inference.second_level.regression import Regression, regression_test, root_weights
-from bids_hrf.inference.second_level.subjects import BlockSolution, SubjectSolver
+from bids_hrf.inference.second_level.subjects import BlockSolution
 
 DOUBLE, SINGLE = 1e-9, 1e-4  # relative tolerances, by the precision that the code works in
 N, VOXELS = 14, 12
@@ -131,8 +131,9 @@ def test_sessions_are_pooled_by_their_precision(rng):
 
     def estimates(owners):
         model, rows = laid_out(fits, owners)
-        solver = SubjectSolver(model, np.ones((1, 1), int), {"a": {"a": 1.0}})
-        values = BlockSolution(solver, rows, np.zeros(VOXELS, int)).estimates("a")
+        filters = model.filters(np.ones(1, int), {"a": {"a": 1.0}})
+        solution = BlockSolution(rows, np.zeros(VOXELS, int), lambda _: filters, model.subjects)
+        values = solution.estimates("a")
         return values.coefficients, values.variance[0]
 
     (single, variance), (means, pooled_variance) = estimates(range(6)), estimates(subjects)

@@ -18,7 +18,6 @@ from bids_hrf.inference.shape import curve_shape, grid_error, spline_readout
 
 CURVATURE_DOUBT = 0.8  # of the curvature's own error
 UNSEEN = 2.0  # times the prior's variance, as real shapes are not quite those of its family
-_IN_UNITS = ("height", "heightsd", "undershoot")
 
 
 @dataclass(frozen=True)
@@ -43,14 +42,6 @@ class GroupCurves:
             mean, error, spread, shape, np.concatenate([part.count for part in parts])[order]
         )
 
-    def times(self, factor: float) -> Self:
-        """Return the curves in another unit."""
-        if factor == 1:
-            return self
-        shape = self.shape | {stat: self.shape[stat] * factor for stat in _IN_UNITS}
-        curves = (curve * factor for curve in (self.mean, self.error, self.spread))
-        return type(self)(next(curves), next(curves), next(curves), shape, self.count)
-
 
 def group_curves(model: JointModel, contrast: Weights, estimates: SubjectEstimates) -> GroupCurves:
     """Average the subjects' curves. They count alike, unless a subject's design is far poorer.
@@ -58,7 +49,8 @@ def group_curves(model: JointModel, contrast: Weights, estimates: SubjectEstimat
     For a readout r of the curve, ``var = rᵗ (S / n + UNSEEN · θᵗ power θ · bias) r``, where S is
     the covariance between subjects, θ their mean, and ``bias`` and ``power`` are the filter's.
     """
-    lags, basis = model.lags, model.basis.astype(np.float32)
+    contrast, unit = model.scaled(contrast)
+    lags, basis = model.lags, (unit * model.basis).astype(np.float32)
     bias, power = estimates.of_voxels("bias"), estimates.of_voxels("power")
     present = estimates.present & model.unreliable.isdisjoint(contrast)
     count = present.sum(axis=0).astype(np.float32)

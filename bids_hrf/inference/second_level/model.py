@@ -5,9 +5,10 @@ other terms are fitted in separate passes, each with its own priors: a condition
 group and falls in the other is silent on average, but must be free to differ between the groups.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,7 @@ from bids_hrf.inference.second_level.curves import GroupCurves, group_curves
 from bids_hrf.inference.second_level.design import SecondLevelDesign, build_design
 from bids_hrf.inference.second_level.one_sample import blended, one_sample_test, weighted_scores
 from bids_hrf.inference.second_level.permutation import sign_flips
-from bids_hrf.inference.second_level.subjects import (
-    BlockSolution,
-    SubjectEstimates,
-    SubjectSolver,
-    pool_sessions,
-)
+from bids_hrf.inference.second_level.subjects import BlockSolution, SubjectEstimates, pool_sessions
 from bids_hrf.model.contrasts import omnibus_name, sides_of
 from bids_hrf.model.priors import UNIMODAL
 from bids_hrf.settings import GroupSettings
@@ -78,23 +74,23 @@ class Pass:
         self.weights = {name: model.scaled(w)[0] for name, w in design.contrasts.items()}
         self.sides = {name: sides_of(weights) for name, weights in self.weights.items()}
         self.bases = {n: FeatureBasis(model, [w for _, w in s]) for n, s in self.sides.items()}
-        sums: dict[Hashable, Weights] = {**self.weights}  # type: ignore[dict-item]
+        sums: dict[Any, Weights] = dict(self.weights)
         sums |= {(n, sign): w for n, s in self.sides.items() if len(s) == 2 for sign, w in s}
         patterns, which = model.patterns(levels)
-        self.solver, self.order = (
-            SubjectSolver(model, patterns, sums),
-            np.argsort(which, kind="stable"),
-        )
+        self.filters = lru_cache(2)(lambda pattern: model.filters(patterns[pattern], sums))
+        self.order = np.argsort(which, kind="stable")
         self.which = which[self.order]
         self.size = int(np.clip(BLOCK_VALUES // (len(model.subjects) * model.size), 64, 4_096))
         self.starts = range(0, len(which), self.size)
 
     def fit(self, rows: Array, start: int) -> GroupFit:
         """Fit the block of rows that begins at ``start``."""
-        solution = BlockSolution(self.solver, rows, self.which[start : start + self.size])
         fit, model, cells = GroupFit(), self.model, self.design.cells
+        solution = BlockSolution(
+            rows, self.which[start:][: self.size], self.filters, model.subjects
+        )
         of_conditions: dict[str, list[Scores]] = {term: [] for term in self.terms}
-        for name, weights in self.weights.items():
+        for name, contrast in self.design.contrasts.items():
             everyone = solution.estimates(name)
             for term in self.terms:
                 parts = [
@@ -105,14 +101,11 @@ class Pass:
                 for feature, test in self._features(solution, name, term, parts):
                     fit.tests[TestKey(name, term, feature)] = test
                 # A condition that some subjects lack would pass for a difference between them.
-                if name in model.conditions and (term == MEAN or model.measuring(weights).all()):
+                if name in model.conditions and (term == MEAN or model.measuring(contrast).all()):
                     of_conditions[term].append(scores)
             for cell in self.cells:
                 estimates = everyone if cell == MEAN else solution.estimates(name, cells[cell])
-                curves = group_curves(model, weights, estimates)
-                fit.curves[CurveKey(name, cell)] = curves.times(
-                    model.scaled(self.design.contrasts[name])[1]
-                )
+                fit.curves[CurveKey(name, cell)] = group_curves(model, contrast, estimates)
         for term, conditions in of_conditions.items():
             if conditions and self.weights.keys() >= set(model.conditions):
                 key = TestKey(omnibus_name(model.conditions), term)
@@ -135,11 +128,7 @@ class Pass:
         return scores, scores.test(self.terms[term], self.signs)
 
     def _features(
-        self,
-        solution: BlockSolution,
-        name: str,
-        term: str,
-        parts: list[Part],
+        self, solution: BlockSolution, name: str, term: str, parts: list[Part]
     ) -> Iterator[tuple[Feature, TestResult]]:
         """Yield the test of each feature that a term can have. A joint test of levels has none."""
         design, two_sided = self.terms[term], len(self.sides[name]) == 2
@@ -208,9 +197,8 @@ def fit_group(
 
         def block(start: int, step: Pass = step) -> GroupFit:
             part = step.fit(rows[:, step.order[start : start + step.size]], start)
-            return replace(
-                part, tests={k: replace(t, null_maps=None) for k, t in part.tests.items()}
-            )
+            part.tests.update({key: replace(t, null_maps=None) for key, t in part.tests.items()})
+            return part
 
         blocks, back = map_threads(block, step.starts, threads), np.argsort(step.order)
         for key in blocks[0].tests:
@@ -236,7 +224,8 @@ def between_regions(
     """Test the ratio features of each pair's first region less its second, within subjects."""
     design = build_design(model.subjects, [condition])
     step = next(passes(model, design, rows.__getitem__, 2))
-    estimates = BlockSolution(step.solver, rows[:, step.order], step.which).estimates(condition)
+    solution = BlockSolution(rows[:, step.order], step.which, step.filters, model.subjects)
+    estimates = solution.estimates(condition)
     responses = [
         Response(sign, estimates.coefficients[..., regions], estimates.variance[0][:, regions])
         for sign, regions in zip((1, -1), np.argsort(step.order)[pairs.T], strict=True)

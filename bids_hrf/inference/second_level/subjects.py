@@ -4,14 +4,13 @@ The last two axes of the estimates are subjects and voxels. A subject without da
 F counts fits, C conditions, K basis functions and J candidate shapes.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.joint_model import Filter, JointModel, Weights
+from bids_hrf.inference.joint_model import Filter
 
 
 @dataclass(frozen=True)
@@ -53,35 +52,28 @@ def pool_sessions(values: Array, variance: Array, subjects: Array) -> tuple[Arra
     return members @ (weights * values), members @ (weights**2 * variance)
 
 
-class SubjectSolver:
-    """Keeps the matrices that turn stored coefficients into the estimates of some contrasts."""
-
-    def __init__(self, model: JointModel, patterns: Array, contrasts: Mapping[Hashable, Weights]):
-        self.subjects, self.names = model.subjects, list(contrasts)
-        self.filters = lru_cache(2)(lambda at: model.filters(patterns[at], [*contrasts.values()]))
-
-
 class BlockSolution:
     """Solves all conditions together in a block of rows (F x voxels x CK + 1).
 
-    ``which`` is each voxel's pattern of priors, and the voxels are sorted by it.
+    The voxels are sorted by ``which``, their pattern of priors. For a pattern, ``filters`` returns
+    what ``JointModel.filters`` does.
     """
 
-    def __init__(self, solver: SubjectSolver, rows: Array, which: Array) -> None:
+    def __init__(self, rows: Array, which: Array, filters: Callable, subjects: Array) -> None:
         starts = np.flatnonzero(np.diff(which, prepend=-1))
-        self.solver, self.noise, self.runs = solver, rows[:, :, -1], []
+        self.subjects, self.noise, self.runs = subjects, rows[:, :, -1], []
         for start, run in zip(starts, np.split(rows, starts[1:], axis=1), strict=True):
-            mapping, filters = solver.filters(int(which[start]))
-            self.runs.append((filters, mapping @ run[..., :-1].mT))
+            mapping, by_contrast = filters(int(which[start]))
+            self.runs.append((by_contrast, mapping @ run[..., :-1].mT))
 
     def estimates(self, contrast: Hashable, fits: Array | None = None) -> SubjectEstimates:
         """Read off one contrast, from all fits or from those that ``fits`` marks."""
-        runs = [(filters[self.solver.names.index(contrast)], x) for filters, x in self.runs]
+        runs = [(filters[contrast], x) for filters, x in self.runs]
         filters, lengths = [f for f, _ in runs], [x.shape[2] for _, x in runs]
         values = np.concatenate([f.matrix @ x[:, f.columns] for f, x in runs], 2).swapaxes(0, 1)
         variance = np.repeat(np.array([f.variance for f in filters]).T, lengths, axis=2)
         if fits is not None and not fits.all():
             values, variance = values * fits[:, None], variance * fits[:, None]
-        values, variance = pool_sessions(values, variance * self.noise, self.solver.subjects)
+        values, variance = pool_sessions(values, variance * self.noise, self.subjects)
         matched, comparable, coefficients = np.split(values, (len(variance) - 1) * np.arange(1, 3))
         return SubjectEstimates(matched, comparable, coefficients, variance, filters, lengths)

@@ -4,18 +4,13 @@ The parts are published, splits and shifts. The data are six regions in 32 subje
 Fleming 2018. Trials that are split at random have real responses and real noise, and no difference.
 """
 
-import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from benchmarks.calibration import run_tests
-from benchmarks.second_level import group_fit
-from benchmarks.truth import data_folder, table
+from benchmarks.truth import data_folder
 
 REGIONS = ["V5", "IPS", "preSMA", "rlPFC", "vstriatum", "pgACC"]
 EFFECTS = {

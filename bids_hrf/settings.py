@@ -305,6 +305,12 @@ class ModelSettings(Settings):
         metavar="NAME=EXPR",
         unset="none",
     )
+    features: tuple[str, ...] = _option(
+        ("amplitude", "delay"),
+        "what is compared in every voxel; amplitude always is, and regions always get all",
+        choices=("amplitude", "delay", "width", "undershoot", "shape"),
+        metavar="NAME",
+    )
     fdr_level: float = _option(
         0.05, "false discovery rate of the stat-active maps", metavar="Q", above=0, below=1
     )

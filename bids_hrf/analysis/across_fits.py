@@ -12,7 +12,7 @@ from bids_hrf.errors import InputError
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.results import TestKey
 from bids_hrf.inference.second_level.design import build_design
-from bids_hrf.inference.second_level.model import CurveKey, fit_group
+from bids_hrf.inference.second_level.model import CurveKey, fit_group, permuted
 from bids_hrf.inference.second_level.moments import Moments
 from bids_hrf.inference.second_level.one_sample import one_sample_test, principal_scores
 from bids_hrf.inference.second_level.permutation import sign_flips
@@ -104,7 +104,8 @@ def _of_curves(curves: Array, seed: int) -> RandomEffects:
         moments.add(curve)
     scores = principal_scores(np.nan_to_num(curves).mT)
     present = np.isfinite(curves).sum(axis=1) > 0
-    test = one_sample_test(scores, present, sign_flips(len(curves), GroupSettings.sign_flips, seed))
+    signs = sign_flips(len(curves), GroupSettings.sign_flips, seed)
+    test = permuted(one_sample_test(scores, present), signs)
     return RandomEffects(
         moments.mean, moments.spread, moments.standard_error, test.z, test.p_fwe, test.n
     )

@@ -9,11 +9,13 @@ import pandas as pd
 from bids_hrf.analysis.ordering import clearest_pairs, ordering_table, pair_rows
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
-from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES
+from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, chosen_features
 from bids_hrf.inference.first_level import FirstLevelModel
+from bids_hrf.inference.results import MEAN, TestKey, TestResult
 from bids_hrf.inference.tails import fdr_discoveries
 from bids_hrf.model.contrasts import Contrast
 from bids_hrf.model.noise_fit import affordable_basis_size
+from bids_hrf.settings import ModelSettings
 
 
 def _model_of(result: HRFResult, peak: float | None = None) -> FirstLevelModel:
@@ -23,7 +25,7 @@ def _model_of(result: HRFResult, peak: float | None = None) -> FirstLevelModel:
 
 
 def with_contrasts(
-    result: HRFResult, contrasts: Sequence[Contrast], peak: float | None, fdr_level: float
+    result: HRFResult, contrasts: Sequence[Contrast], peak: float | None, settings: ModelSettings
 ) -> HRFResult:
     """Return the result with each contrast's curve and the tests of its features.
 
@@ -32,19 +34,33 @@ def with_contrasts(
     """
     stats, curves = {stat: dict(maps) for stat, maps in result.stats.items()}, {}
     stats[AMPLITUDE.stat("active")] = {
-        name: fdr_discoveries(z, fdr_level, both_signs=True).astype(z.dtype)
+        name: fdr_discoveries(z, settings.fdr_level, both_signs=True).astype(z.dtype)
         for name, z in stats[AMPLITUDE.stat("z")].items()
     }
+    is_regions = result.source().series.averaged
+    kept = _activation_tests(result) if is_regions else {}
     fitted = (
         map(_model_of(result, peak).contrast, (c.weights for c in contrasts)) if contrasts else ()
     )
     for contrast, (unshrunken, variance, tests) in zip(contrasts, fitted, strict=True):
         curve = np.sum([w * result.curve(name) for name, w in contrast.weights.items()], axis=0)
         curves[contrast.name] = (curve, np.sqrt(variance + (unshrunken - curve) ** 2))
-        for feature, test in tests.items():
-            for stat, values in test.maps(feature, fdr_level).items():
+        for feature in (f for f in chosen_features(settings.features) if f in tests):
+            kept |= {TestKey(contrast.name, MEAN, feature): tests[feature]} if is_regions else {}
+            for stat, values in tests[feature].maps(feature, settings.fdr_level).items():
                 stats.setdefault(stat, {})[contrast.name] = values.astype(np.float32)
-    return replace(result, stats=stats, contrasts=curves)
+    return replace(result, stats=stats, contrasts=curves, tests=kept)
+
+
+def _activation_tests(result: HRFResult) -> dict[TestKey, TestResult]:
+    """Return the tests that ``activation`` made of each condition and contrast."""
+    tests, design = {}, result.source().design
+    for name in result.stats[AMPLITUDE.stat("z")]:
+        estimate, se = (result.stats[stat][name] for stat in AMPLITUDE.estimate_stats)
+        tests[TestKey(name)] = TestResult.of_z(result.stats["z"][name])
+        df = max(design.dof - len(design.conditions), 1)
+        tests[TestKey(name, MEAN, AMPLITUDE)] = TestResult.of_t(estimate, se, df)
+    return tests
 
 
 def table_of_tests(fit: HRFResult, titles: Sequence[str]) -> pd.DataFrame:

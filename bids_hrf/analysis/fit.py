@@ -17,6 +17,7 @@ from bids_hrf.estimators import learned
 from bids_hrf.inference.activation import Activation, Tests, activation
 from bids_hrf.inference.crossval import HeldOut, Trainer, canonical_glm, held_out_r2, plain_fir
 from bids_hrf.inference.deviance import Deviance, deviance_analysis
+from bids_hrf.inference.features import AMPLITUDE, RATIOS
 from bids_hrf.inference.shape import curve_shape
 from bids_hrf.inference.tails import fdr_discoveries
 from bids_hrf.inference.timing_check import odd_timing, timing_notes
@@ -153,10 +154,12 @@ def fit_series(
     if not curves_only:
         result = _with_tests(result, tests(), settings.fdr_level)
         peak = design.grid.lags[design.grid.free][np.abs(tests().common.shapes[0]).argmax()]
-        result = with_contrasts(result, contrasts, float(peak), settings.fdr_level)
+        result = with_contrasts(result, contrasts, float(peak), settings)
     if checks:
         notes += design_notes(design) + _test_notes(tests())
-        notes += window_notes(design.grid.lags, design.grid.peak) * ("delay" in result.stats)
+        notes += window_notes(design.grid.lags, design.grid.peak) * any(
+            feature.stat("z") in result.stats for feature in RATIOS
+        )
         notes += timing_notes(odd(), design.grid.peak)
     return replace(result, notes=tuple(notes), settings=settings)
 
@@ -263,9 +266,11 @@ def _with_tests(result: HRFResult, tests: Activation, level: float) -> HRFResult
     }
     if decided := {name: np.nan_to_num(v) for name, v in result.stats.get("active", {}).items()}:
         active |= decided | {omnibus_name(result.conditions): np.max([*decided.values()], axis=0)}
-    signed = dict(zip(tests.names, tests.signed, strict=True))
-    del signed[omnibus_name(result.conditions)]
-    stats = result.stats | {"z": z, "active": active, "zsigned": signed}
+    stats = result.stats | {"z": z, "active": active}
+    signed = (tests.amplitude, tests.amplitude_se, tests.signed)
+    for stat, maps in zip(AMPLITUDE.columns("z"), signed, strict=True):
+        stats[stat] = dict(zip(tests.names, maps, strict=True))
+        del stats[stat][omnibus_name(result.conditions)]
     return replace(
         result,
         stats=stats,

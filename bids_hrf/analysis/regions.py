@@ -10,8 +10,10 @@ import pandas as pd
 from bids_hrf.analysis.contrasts import order_regions, table_of_tests
 from bids_hrf.analysis.fit import fit_series
 from bids_hrf.analysis.result import HRFResult
+from bids_hrf.analysis.results_table import results_table
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
+from bids_hrf.inference.features import CLEAR_Z, FEATURE_NAMES
 from bids_hrf.methods import DEFAULT, METHODS
 from bids_hrf.model.contrasts import omnibus_name
 from bids_hrf.model.design import Design
@@ -33,7 +35,6 @@ from bids_hrf.trials.tables import (
 )
 from bids_hrf.trials.windows import Windows, trial_windows
 
-CLEAR_Z = 3.1
 _DELAY_STEP = 0.05  # regions whose mean slice times are this close share a design
 
 
@@ -103,6 +104,7 @@ def analyse_regions(
         tables["roicontrasts"] = _curve_table(fit, titles, "contrast", list(fit.contrasts))
     tables["series"] = _series_table(fit, titles[: _plotted(fit)], predicted)
     tables["tests"] = table_of_tests(fit, titles)
+    tables["results"] = results_table(fit.tests, titles)
     runs = zip(problem.design.runs, fit.source().series.runs, predicted, strict=True)
     residuals = np.vstack([run.cleaned(data - fitted) for run, data, fitted in runs])
     if len(ordering := order_regions(fit, titles, residuals)):
@@ -152,7 +154,7 @@ def _fit_means(result: HRFResult, members: list[Array]) -> HRFResult:
     return fit_series(
         replace(Series.from_arrays(means, list(delays.T)), averaged=True),
         problem.design,
-        replace(settings, method=method, cross_validate=False),
+        replace(settings, method=method, cross_validate=False, features=FEATURE_NAMES),
         prior=result.prior,
         checks=False,
         threads=problem.threads,

@@ -8,6 +8,7 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
 from bids_hrf.inference.deviance import Deviance, deviance
+from bids_hrf.inference.results import TestKey, TestResult
 from bids_hrf.inference.sufficient import Information, SufficientStatistics
 from bids_hrf.methods import METHODS
 from bids_hrf.model.design import condition_index
@@ -32,7 +33,7 @@ class HRFResult:
     tests across runs or subjects must use. Their errors can be large and strongly correlated:
     ``information`` and ``summary_noise`` say how, and ``summary_variance`` is their typical
     variance. With ``cross_validate``, ``held_out`` has each model's R² in the voxels that the
-    training folds chose.
+    training folds chose. A fit of regions keeps its ``tests``, for the table of results.
     """
 
     method: str
@@ -53,6 +54,7 @@ class HRFResult:
     summary_noise: Array | None = None
     held_out: dict[str, Any] | None = None
     contrasts: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    tests: dict[TestKey, TestResult] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (

@@ -1,21 +1,23 @@
 """Run the group level on results in memory, with the design that its flags would give."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bids_hrf.analysis.across_fits import laid_out, statistics_of
+from bids_hrf.analysis.group_tables import region_tables
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
-from bids_hrf.inference.features import ANY
+from bids_hrf.inference.features import ANY, FEATURE_NAMES, chosen_features
 from bids_hrf.inference.results import MEAN
 from bids_hrf.inference.second_level.curves import GroupCurves
 from bids_hrf.inference.second_level.design import build_design, categorical, check_sessions
-from bids_hrf.inference.second_level.model import CurveKey, fit_group
+from bids_hrf.inference.second_level.model import CurveKey, fit_group, maps_of
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.notes import name_some
 from bids_hrf.settings import GroupSettings, ModelSettings
@@ -24,11 +26,26 @@ from bids_hrf.threads import default_threads
 
 @dataclass(frozen=True)
 class GroupResult:
-    """Holds the maps and curves of ``compare_fits``, under the names of the group's files."""
+    """Holds the maps, curves and tables of ``compare_fits``, named like the group's files."""
 
     lags: Array
     _stats: dict[tuple[str, str], dict[str, Array]]
     _curves: dict[CurveKey, GroupCurves]
+    _make_tables: Callable[[], dict[str, pd.DataFrame]] = field(default=dict, repr=False)
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """These are the tables of regions, by the ``desc-`` of their files, such as ``results``.
+
+        Each voxel counts as a region, and ``roi`` is its index. They are made on first use.
+        """
+        return self._make_tables()
+
+    def table(self, desc: str) -> pd.DataFrame:
+        """Return one of ``tables``: ``results`` has every test, and ``estimates`` each subject."""
+        if desc not in self.tables:
+            raise InputError(f"There is no table {desc!r}, but {name_some(self.tables, 20)}.")
+        return self.tables[desc]
 
     def stat(self, stat: str, name: str, covariate: str | None = None) -> Array:
         """Return a map of a condition or contrast, or of a covariate's effect on it."""
@@ -61,13 +78,16 @@ def compare_fits(
     sign_flips: int = GroupSettings.sign_flips,
     fdr_level: float = ModelSettings.fdr_level,
     random_seed: int = 0,
+    features: Sequence[str] = FEATURE_NAMES,
 ) -> GroupResult:
     """Compare responses over fits of the same voxels. The options are named like the flags.
 
     ``subjects``, ``sessions`` and each of ``covariates`` (numbers, or names of groups) have a value
-    for each fit. By default each fit is a subject of its own.
+    for each fit. By default each fit is a subject of its own. ``features`` limits the maps of
+    ``stat``; the tables always have all features.
     """
-    model = ModelSettings(contrast=contrast, fdr_level=fdr_level, random_seed=random_seed)  # type: ignore[arg-type]
+    given = {"contrast": contrast, "features": features, "fdr_level": fdr_level}
+    model = ModelSettings.pick(given | {"random_seed": random_seed})
     group = GroupSettings(session_contrast=session_contrast, sign_flips=sign_flips)  # type: ignore[arg-type]
     statistics = statistics_of([] if isinstance(fits, HRFResult) else fits)
     columns = _columns(covariates)
@@ -77,7 +97,7 @@ def compare_fits(
     )
     if {len(people), len(visits), *map(len, columns.values())} != {len(fits)}:
         raise InputError(f"subjects, sessions and covariates need {len(fits)} values, one a fit.")
-    owners = pd.factorize(pd.Series(people))[0]
+    owners, participants = pd.factorize(pd.Series(people))
     if (owners < 0).any() or (group.session_contrast and (subjects is None or sessions is None)):
         raise InputError("Name each fit's subject; session_contrast needs subjects and sessions.")
     order = np.argsort(owners, kind="stable").tolist()
@@ -90,14 +110,16 @@ def compare_fits(
         {name: _covariate(name, cells, owners) for name, cells in columns.items()},
         group.session_contrast,
         [visits[i] for i in order],
+        participants=list(participants),
     )
     fit = fit_group(joint, design, rows, sign_flips, random_seed, default_threads())
-    stats = {
-        (k.contrast, k.term): fit.maps(k.contrast, k.term, fdr_level)
-        for k in fit.tests
-        if k.feature == ANY
-    }
-    return GroupResult(joint.lags, stats, fit.curves)
+    stats: dict[tuple[str, str], dict[str, Array]] = {}
+    for key, test in fit.tests.items():
+        if key.feature in (ANY, *chosen_features(model.features)):
+            stats.setdefault((key.contrast, key.term), {}).update(maps_of(key, test, fdr_level))
+    titles: Any = range(rows.shape[1])
+    tables = partial(region_tables, joint, design, rows, fit, titles, fdr_level)
+    return GroupResult(joint.lags, stats, fit.curves, tables)
 
 
 def _columns(covariates: Mapping[str, Any] | None) -> dict[str, list[Any]]:

@@ -76,7 +76,7 @@ def report(subject: str | None) -> str:
 
 def outside(stat: str) -> float:
     """Return a map's value outside the mask."""
-    undefined = (*SHAPES, *(name for f in FEATURES if f.ratio for name in f.estimate_stats))
+    undefined = (*SHAPES, *(name for f in FEATURES for name in f.estimate_stats))
     return np.nan if stat in undefined else float(stat.startswith("pfwe"))
 
 

@@ -160,7 +160,7 @@ def read_written_table(path: Path) -> pd.DataFrame:
         "term",
         "contrast",
     )
-    names += ("covariate", "group", "place", "outlying")
+    names += ("covariate", "group", "place", "outlying", "levels", "condition", "session")
     table = pd.read_csv(
         io.StringIO(path.read_text(encoding="utf-8")),
         sep="\t",

@@ -26,7 +26,7 @@ class GroupClusters:
         """Take the null maps of a block's signed tests. ``voxels`` are its indices in the image."""
         self._n_flips = len(signs)
         for key, test in tests.items():
-            if key.feature.signed and self.graph is not None:
+            if key.feature.signed and self.graph is not None and test.null_maps:
                 rows = test.null_maps.beyond(signs, THRESHOLD)
                 rows[:, 1] = voxels[rows[:, 1].astype(int)]
                 self.scratch.append(("null", key), rows)
@@ -59,6 +59,6 @@ class GroupClusters:
         for key, rows in ((key, self._rows[key]) for key in order if key in self._rows):
             if difference := key != TestKey(key.contrast, feature=AMPLITUDE):
                 rows.insert(1, "covariate", key.term or None)
-                rows.insert(2, "test", key.feature.in_clusters)
+                rows.insert(2, "test", key.feature.cluster_label)
             parts["differences" if difference else "clusters"].append(rows)
         return {desc: joined(tables) for desc, tables in parts.items() if tables}

@@ -36,6 +36,7 @@ def design_of(
         group.session_contrast,
         cohort.sessions,
         tests,
+        [f"sub-{label}" for label in cohort.subjects],
     )
     return design, notes
 

@@ -5,7 +5,7 @@ voxels' pattern of priors. Blocks of voxels are then fitted, and last each contr
 written. Threads share each of those steps.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.group.space import CommonSpace, TemplateSpace
 from bids_hrf.group.strongest import SubjectCurves, strongest_voxels, subject_curves
-from bids_hrf.inference.features import AMPLITUDE, ANY
+from bids_hrf.inference.features import AMPLITUDE, ANY, Feature
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.results import MEAN, TestKey, TestResult
 from bids_hrf.inference.second_level.design import SecondLevelDesign
@@ -81,9 +81,13 @@ class GroupMaps:
     def _test(self, key: TestKey) -> TestResult:
         return TestResult.of_rows(self._restored(key), [self._nulls[key]])
 
-    def fit(self, design: SecondLevelDesign, n_permutations: int, seed: int) -> None:
+    def fit(
+        self, design: SecondLevelDesign, n_permutations: int, seed: int, features: Sequence[Feature]
+    ) -> None:
         """Test every voxel, and estimate its curves."""
-        for step in list(passes(self.model, design, self.scratch.read, n_permutations, seed)):
+        for step in list(
+            passes(self.model, design, self.scratch.read, n_permutations, seed, features)
+        ):
             map_threads(partial(self._sort, self._rows_back[step.order]), self._fits, self.threads)
             self._rows_back = np.argsort(step.order)
             for first in range(0, len(step.starts), 64):  # so that few blocks' nulls pile up

@@ -5,11 +5,11 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.group.cohort import Cohort
+from bids_hrf.inference.features import CLEAR_Z
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.second_level.subjects import BlockSolution
 
 STRONGEST = 20
-_CLEAR_Z = 3.09
 
 SubjectCurves = dict[tuple[str, str], Array]
 
@@ -17,8 +17,8 @@ SubjectCurves = dict[tuple[str, str], Array]
 def strongest_voxels(z: Array, direction: Array) -> Array:
     """Return the voxels with the highest z that share the commoner sign, so that none cancels."""
     ranked = np.argsort(-z)[: min(2 * STRONGEST, np.isfinite(z).sum())]
-    if (z > _CLEAR_Z).any():
-        ranked = ranked[z[ranked] >= _CLEAR_Z]
+    if (z > CLEAR_Z).any():
+        ranked = ranked[z[ranked] > CLEAR_Z]
     sign = np.sign(np.nansum(np.sign(direction[ranked]) * np.abs(z[ranked]))) or 1
     return ranked[~(direction[ranked] * sign < 0)][:STRONGEST]
 
@@ -34,7 +34,7 @@ def subject_curves(cohort: Cohort, model: JointModel, rows: Array) -> SubjectCur
         estimates, basis = solution.estimates(name), model.basis / model.scales.get(name, 1.0)
         for subject, label in enumerate(cohort.subjects):
             if estimates.present[subject, index] and name not in model.unreliable:
-                curves[label, name] = estimates.coefficients[:, subject, index] @ basis
+                curves[label, name] = estimates.curves[0, :, subject, index] @ basis
     return curves
 
 

@@ -32,8 +32,8 @@ class Activation:
     """This holds z (tests x voxels) for each condition, then the omnibus test, then each contrast.
 
     What the design cannot determine is NaN. ``statistics`` holds the sufficient statistics for the
-    group level. ``signed`` is the z of the amplitude under the commonest of the ``common`` shapes,
-    and is NaN for the omnibus test.
+    group level. ``amplitude`` is the height of the commonest of the ``common`` shapes as fitted,
+    and ``signed`` its z. Both are NaN for the omnibus test.
     """
 
     names: tuple[str, ...]
@@ -41,6 +41,8 @@ class Activation:
     statistics: SufficientStatistics
     signed: Array
     common: CommonShapes
+    amplitude: Array
+    amplitude_se: Array
 
     @property
     def each(self) -> Array:
@@ -86,7 +88,9 @@ def activation(problem: Problem, contrasts: Sequence[Contrast] = ()) -> Activati
     statistics = SufficientStatistics(
         information, first["theta"].transpose(1, 2, 0), first["noise"]
     )
-    return Activation(names, second["z"].T, statistics, second["signed"].T, common)
+    units = np.r_[1 / design.each_scale, np.ones(1 + len(contrasts))] * common.shapes[0].max()
+    amplitude, se = (second["estimates"] * units.astype(np.float32)).transpose(1, 2, 0)
+    return Activation(names, second["z"].T, statistics, second["signed"].T, common, amplitude, se)
 
 
 def _combined_test(
@@ -106,6 +110,10 @@ def _combined_test(
         )
         logs = special.log_ndtr(-first.astype(float))
         logs = np.concatenate([logs[None], np.where(np.isnan(shape_logs), logs, shape_logs)])
-        return {"z": combined_z(logs, weights), "signed": results[0].signed + 0 * first}
+        return {
+            "z": combined_z(logs, weights),
+            "signed": results[0].signed + 0 * first,
+            "estimates": results[0].estimates + 0 * first[:, None],
+        }
 
     return test

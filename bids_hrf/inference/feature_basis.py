@@ -1,81 +1,140 @@
-"""The feature basis: a reference HRF and its derivatives, against which curves are read.
+"""The reference responses against which amplitudes and other features are read.
 
-All curves that are compared are read against one reference shape s, chosen for them together. A
-curve is taken as ``α s + β ∂s``. Its amplitude is α, and the feature that ∂s changes is ``β / α``.
+All curves of one comparison share one reference h. A curve is taken as ``α h + Σ β ∂h``, where each
+∂h is the change that one unit of a feature makes. Its amplitude is α, and the feature is ``β / α``.
 The same linear weights read α and β from every curve. So curves of equal shape have equal ratios
-whatever their amplitudes, even if s is not quite their shape.
+whatever their amplitudes, even if h is not quite their shape.
+
+Amplitudes are read against the canonical HRF, shifted to the peak time that fits best, so that they
+mean what a GLM's betas mean. Ratios are read against the compared curves' own mean shape, because
+real responses are often far from canonical. Curves are coefficients on K basis functions, and J
+counts the candidate peak times.
 """
 
-from itertools import product
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.joint_model import JointModel, Weights
-from bids_hrf.model.priors import peaking_at
+from bids_hrf.inference.joint_model import JointModel, Metric
+from bids_hrf.inference.shape import curve_shape, spline_readout
+from bids_hrf.model.priors import EVIDENCE, canonical_hrf, undershoot_lobe
 from bids_hrf.settings import USUAL_PEAK
 
-_PEAKS, _SHARPNESS = np.array(list(product(np.arange(2.0, 11.1, 0.25), (0.6, 1.0, 1.7)))).T
-_PEAK_SD, _SHARPNESS_SD = 1.0, 0.3  # of the prior over shapes; the latter on a log scale
-_LEAST_LIKENESS = 0.6  # of the best shape's score: responses some 4 s apart fall below it
-CANONICAL = int(np.flatnonzero((_PEAKS == USUAL_PEAK) & (_SHARPNESS == 1))[0])
+PEAKS = np.arange(30, 121) / 10  # in seconds, before --hrf-peak stretches them
+PEAK_SD = 1.0  # seconds; about the spread of peak times over people and regions
+LEAST_LIKENESS = 0.6  # of a curve's score at its own best peak; 2 s away it falls to this
+_TINY = 1e-9  # keeps a shape that lies outside the lags from dividing by zero
 
 
 class Readout(NamedTuple):
-    """``weights`` (J x K) read a coefficient, with ``variance`` (J) in canonical amplitudes'."""
+    """``weights`` (... x K) read a coefficient. Its ``variance`` is in units of the metric's."""
 
     weights: Array
     variance: Array
 
 
+def readouts(functions: Array, metric: Metric) -> list[Readout]:
+    """Fit functions F (... x count x K) together by generalised least squares; read each one.
+
+    With the metric's precision M and information I, the weights are ``(F I Fᵗ)⁻¹ F M``.
+    """
+    seen = functions @ metric.information @ functions.mT
+    covariance = np.linalg.inv(seen + _TINY * np.eye(seen.shape[-1]))
+    weights = covariance @ (functions @ metric.precision)
+    return [
+        Readout(weights[..., at, :], np.abs(covariance[..., at, at]))
+        for at in range(functions.shape[-2])
+    ]
+
+
 class FeatureBasis:
-    """Holds J candidate reference shapes on K basis functions, and the curves' precision M."""
+    """Holds the canonical ``shapes`` (J x K) at each candidate peak time, with a height of 1."""
 
-    def __init__(self, model: JointModel, sides: list[Weights], peak: float | None = None) -> None:
+    def __init__(self, model: JointModel, peak: float | None = None) -> None:
         """``peak`` is the time at which most responses peak, if that is known."""
-        self.model, self.stretch, self.metric = model, model.peak / USUAL_PEAK, model.metric(sides)
-        self.shapes = self.family()
-        self.amplitude = self.readout(self.shapes)
-        self.matched = self.amplitude.weights / np.sqrt(self.amplitude.variance[:, None])
-        apart = (_PEAKS - (peak or model.peak) / self.stretch) / _PEAK_SD
-        self._log_odds = -2 * np.log1p(apart**2 / 3) - (np.log(_SHARPNESS) / _SHARPNESS_SD) ** 2 / 2
+        self.model, stretch = model, model.peak / USUAL_PEAK
+        lags, basis = model.lags, model.basis
+        since = lags / stretch - (PEAKS - USUAL_PEAK)[:, None]
+        self.peaks, self.shapes = PEAKS * stretch, canonical_hrf(since) @ basis.T
+        self.undershoots = undershoot_lobe(since) @ basis.T
+        self.slopes = (canonical_hrf(since - 0.05) - canonical_hrf(since + 0.05)) @ basis.T
+        self.log_odds = -(((PEAKS - (peak or model.peak) / stretch) / PEAK_SD) ** 2) / 2
+        # A row of coefficients times these gives -h′(t) and -t h′(t), which shift and stretch it.
+        slopes = spline_readout(basis, lags, lags)[:, 1].T
+        self.shift, self.stretch = -slopes @ basis.T, -(slopes * lags) @ basis.T
 
-    def family(self, later: float = 0, shift: float = 0, sharper: float = 1) -> Array:
-        """Return the shapes (J x K), with their peak, their onset or their sharpness changed."""
-        lags = self.model.lags / self.stretch - shift
-        return peaking_at(lags, _PEAKS + later, _SHARPNESS * sharper) @ self.model.basis.T
+    def matched(self, metric: Metric) -> Array:
+        """Return the weights (... x J x K) of each shape's score, all of one variance."""
+        power = ((self.shapes @ metric.information) * self.shapes).sum(axis=-1, keepdims=True)
+        return self.shapes @ metric.precision / np.sqrt(np.abs(power) + _TINY)
 
-    def inner(self, first: Array, second: Array) -> Array:
-        """Return ``firstᵗ M second`` for each shape (J x 1)."""
-        return ((first @ self.metric) * second).sum(axis=1, keepdims=True) + 1e-30
+    def likeliest(self, curves: Array, metric: Metric, pattern: Array) -> Array:
+        """Return each voxel's most probable peak for curves in noise units (voxels x K x count).
 
-    def orthogonal(self, change: Array) -> Array:
-        """Remove from each shape's change the part that is a change of amplitude."""
-        return change - self.shapes * (self.amplitude.weights * change).sum(axis=1, keepdims=True)
-
-    def readout(self, functions: Array) -> Readout:
-        """Return the generalised least-squares readout of each function's coefficient."""
-        power = self.inner(functions, functions)
-        return Readout(functions @ self.metric / power, 1 / power[:, 0])
-
-    def for_amplitude(self, curves: Array, variances: Array) -> Array:
-        """Return the shape of the curves' sum, which lies half-way between their latencies."""
-        return self.for_ratios(curves.sum(axis=0)[None], variances.sum(axis=0)[None])[0]
-
-    def for_ratios(self, curves: Array, variances: Array) -> tuple[Array, Array]:
-        """Return each voxel's shape for (curves x K x voxels), and whether all are near enough it.
-
-        ``variances`` (curves x voxels) are those of their canonical amplitudes, or 0 for no data.
-        Each curve counts as much as the weakest, so the shape lies between them.
+        The voxels are sorted by ``pattern``, their index into the metric. A best fit at an end of
+        the range is no peak but an early dip or a drift, and there the usual peak is taken.
         """
-        scores = self.matched.astype(np.float32) @ curves
-        power = np.square(scores) / np.where(variances > 0, variances, np.inf)[:, None]
-        most = power.max(axis=1, keepdims=True) + 1e-20
-        power = np.log(power / most + 1e-6).sum(axis=0) * np.minimum(most.min(axis=0), 1e6)
-        chosen = (power / 2 + self._log_odds[:, None]).argmax(axis=0)
-        score, best = (
+        matched = self.matched(metric).astype(np.float32)
+        products = (curves @ curves.mT).astype(np.float32).reshape(len(curves), -1)
+        segments = np.split(products, np.searchsorted(pattern, np.arange(1, len(matched))))
+        forms = (matched[..., None] * matched[..., None, :]).reshape(*matched.shape[:2], -1)
+        power = np.vstack([each @ form.T for each, form in zip(segments, forms, strict=True)])
+        best = (EVIDENCE * power + self.log_odds.astype(np.float32)).argmax(axis=1)
+        return np.where(np.isin(best, (0, len(PEAKS) - 1)), self.log_odds.argmax(), best)
+
+    def amplitude(self, metric: Metric) -> Readout:
+        """Read each shape's amplitude beside its derivative, so that a small delay adds nothing."""
+        each = metric.take(np.s_[..., None, :, :])
+        return readouts(np.stack([self.shapes, self.slopes], axis=1), each)[0]
+
+    def near(self, curves: Array, peak: Array, matched: Array) -> Array:
+        """Return where all curves (count x voxels x K) are near enough the chosen peak.
+
+        Beyond that a ratio no longer rises with the delay. ``matched`` is (voxels x J x K).
+        """
+        scores = matched @ curves.transpose(1, 2, 0)
+        chosen, best = (
             np.take_along_axis(scores, at, axis=1)[:, 0]
-            for at in (chosen[None, None], np.abs(scores).argmax(axis=1, keepdims=True))
+            for at in (peak[:, None, None], np.abs(scores).argmax(axis=1, keepdims=True))
         )
-        return chosen, np.min(score * best >= _LEAST_LIKENESS * best**2, axis=0)
+        return np.min(chosen * best >= LEAST_LIKENESS * best**2, axis=1)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The reference ``curve`` (voxels x K) of ratio features, with an amplitude of about 1.
+
+    ``shape`` has its measures, as ``curve_shape`` names them. ``undershoot`` (voxels x K) is the
+    late lobe that belongs to its peak time.
+    """
+
+    basis: FeatureBasis
+    curve: Array
+    shape: dict[str, Array]
+    undershoot: Array
+
+    @classmethod
+    def of(
+        cls, basis: FeatureBasis, peak: Array, mean: Array, variance: Array, metric: Metric
+    ) -> Self:
+        """Estimate it from the ``mean`` (voxels x K) of the curves, each over its amplitude.
+
+        The prior is the canonical shape s at the chosen ``peak``, with the broad prior's variances
+        D. For a mean m of ``variance`` v, ``h = s + (M + v D⁻¹)⁻¹ (M m - I s)``. So h is the mean
+        where the design measures it, and canonical elsewhere.
+        """
+        usual, model = basis.shapes[peak], basis.model
+        prior = np.diag(1 / model.variances) / np.square(usual).sum(axis=1)[:, None, None]
+        misfit = metric.precision @ mean[..., None] - metric.information @ usual[..., None]
+        step = np.linalg.solve(metric.precision + variance[:, None, None] * prior, misfit)
+        curve = usual + step[..., 0]
+        # Its amplitude must be 1 as the curves' amplitudes are read, or the ratios are off scale.
+        weights = readouts(np.stack([usual, basis.slopes[peak]], axis=1), metric)[0].weights
+        seen = np.linalg.solve(metric.precision, metric.information @ curve[..., None])[..., 0]
+        curve /= (weights * seen).sum(axis=1, keepdims=True)
+        lags = curve @ model.basis
+        # An early dip may be as deep as the peak is high, but it is never the main lobe.
+        shape = curve_shape(np.maximum(lags, -0.9 * lags.max(axis=1, keepdims=True)), model.lags)
+        return cls(basis, curve, shape, basis.undershoots[peak])

@@ -4,40 +4,50 @@ Subjects, groups and regions share these definitions. Tests, writers, tables and
 ``FEATURES``, so a new row there is all that a new feature needs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis, Readout
+from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference, readouts
+from bids_hrf.inference.joint_model import Metric, Weights
 
-_RIGID = 0.7  # the weight of a plain shift in the scale of seconds
-_GROWTH = 0.02  # of the norm for each second of delay: 0 for a shift, and 0.05 for a stretch
-_MOST_GROWTH = 0.15  # of its change of shape in that second
+CLEAR_Z = 3.1  # A response is clear at p < 0.001, the field's usual threshold for a voxel.
+# A design cannot measure a feature if it takes an amplitude of this z to see a typical difference
+# with a z of 1. The designs in our benchmarks need 2 to 11.
+HOPELESS_Z = 20.0
 
 
 @dataclass(frozen=True)
 class Feature:
     """Says how a feature is read from a curve, when it is valid, and what its outputs are called.
 
-    ``readout`` gives the weights that read it from a curve's basis coefficients. A ``ratio``
-    feature is that reading over the amplitude, so it is valid only where all compared responses
-    are clear, and ``rescale`` may correct a large difference of ratios. Its maps are ``z``,
-    ``active`` and ``pfwe`` followed by ``suffix``, and the two ``estimate_stats``. A group's
-    ``widened`` standard error is scaled so that ± 1.96 of it is the 95% interval. ``adjectives``
-    describe a positive and a negative difference in a report.
+    Its maps are ``z``, ``active`` and ``pfwe`` followed by ``suffix``, and the two
+    ``estimate_stats``. ``adjectives`` describe a positive and a negative difference in a report.
+
+    A *ratio* feature does not depend on the amplitude, and is valid only where all compared
+    responses are clear. Its ``change`` is what one unit of it adds to the reference curve, and
+    ``value`` is the reference's own value, which goes into the subjects' table as ``column``.
+    ``typical`` is a difference of ordinary size. A design that cannot see one has no such test.
+    A group's ``widened`` standard error is scaled so that ± 1.96 of it is the 95% interval.
     """
 
     name: str
     suffix: str
     unit: str = ""
     estimate_stats: tuple[str, ...] = ()
-    adjectives: tuple[str, ...] = ()
-    readout: Callable[[FeatureBasis], Readout] = lambda basis: basis.amplitude
-    ratio: bool = False
-    rescale: Callable[[Array, Array], Array] = lambda difference, frequency: np.ones(1)
+    adjectives: tuple[str, ...] = ("different",)
+    change: Callable[[Reference], Array] | None = None
+    value: Callable[[Reference], Array] = lambda reference: np.zeros(1)
+    column: str = ""
+    typical: float = 1.0
     widened: bool = False
+
+    @property
+    def ratio(self) -> bool:
+        """A ratio feature is read relative to the amplitude."""
+        return self.change is not None
 
     @property
     def signed(self) -> bool:
@@ -45,8 +55,8 @@ class Feature:
         return len(self.adjectives) == 2
 
     @property
-    def in_clusters(self) -> str:
-        """The column ``test`` of ``desc-differences`` has this name, which is stored."""
+    def cluster_label(self) -> str:
+        """This is its name in the column ``test`` of ``desc-differences``."""
         return "size" if self.name == "amplitude" else self.name
 
     @property
@@ -63,42 +73,106 @@ class Feature:
         return [*self.estimate_stats, *map(self.stat, kinds)]
 
 
-def _delay(basis: FeatureBasis) -> Readout:
-    """Read the change that one second of delay makes.
-
-    A delay may widen a response or move it whole, and the two read a little differently.
-    """
-    change = basis.orthogonal(basis.family(0.25) - basis.family(-0.25)) / (0.5 * basis.stretch)
-    shift = (basis.family(0, 0.25) - basis.family(0, -0.25)) / (0.5 * basis.stretch)
-    rigid = basis.inner(change, shift) / basis.inner(change, change)
-    return basis.readout(change * np.clip(1 + _RIGID * (rigid - 1), 0.7, 1.3))
+def _widening(h: Reference) -> Array:
+    """Return the stretch about the peak that adds one second to the width at half maximum."""
+    stretch = h.curve @ h.basis.stretch - h.shape["ttp"][:, None] * h.curve @ h.basis.shift
+    return stretch / h.shape["fwhm"][:, None]
 
 
-def _straighten(difference: Array, frequency: Array) -> Array:
-    """Return the factor to seconds: a wave that is δ late has the ratio ``tan(ω δ) / ω``."""
-    half = np.abs(difference) / 2 * frequency + 1e-9
-    return np.arctan(half) / half
-
-
-def _amplitude(basis: FeatureBasis) -> Readout:
-    """Read the amplitude, less the gain in power that comes from a later response's width."""
-    plain, delay = basis.amplitude, _delay(basis)
-    limit = _MOST_GROWTH * np.sqrt(plain.variance / delay.variance)[:, None]
-    growth = np.minimum(_GROWTH / basis.stretch, limit)
-    return Readout(plain.weights - growth * delay.weights, plain.variance)
-
-
-ANY = Feature("any", "", adjectives=("different",))
-AMPLITUDE = Feature("amplitude", "signed", adjectives=("larger", "smaller"), readout=_amplitude)
+ANY = Feature("any", suffix="")
+AMPLITUDE = Feature(
+    "amplitude",
+    suffix="signed",
+    estimate_stats=("amplitude", "amplitudese"),
+    adjectives=("larger", "smaller"),
+    column="amplitude",
+)
 DELAY = Feature(
     "delay",
-    "delay",
-    "s",
-    ("delay", "delaysd"),
-    ("later", "earlier"),
-    _delay,
-    True,
-    _straighten,
-    True,
+    suffix="delay",
+    unit="s",
+    estimate_stats=("delay", "delaysd"),
+    adjectives=("later", "earlier"),
+    change=lambda h: h.curve @ h.basis.shift,
+    value=lambda h: h.shape["ttp"],
+    column="latency",
+    widened=True,
 )
-FEATURES = (AMPLITUDE, DELAY)
+WIDTH = Feature(
+    "width",
+    suffix="width",
+    unit="s",
+    estimate_stats=("width", "widthse"),
+    adjectives=("wider", "narrower"),
+    change=_widening,
+    value=lambda h: h.shape["fwhm"],
+    column="width",
+    typical=1.5,
+)
+UNDERSHOOT = Feature(
+    "undershoot",
+    suffix="undershoot",
+    estimate_stats=("undershootratio", "undershootratiose"),
+    adjectives=("deeper in its undershoot", "shallower in its undershoot"),
+    change=lambda h: -h.undershoot * h.shape["height"][:, None],
+    value=lambda h: -h.shape["undershoot"] / h.shape["height"],
+    column="undershoot",
+    typical=0.25,
+)
+SHAPE = Feature("shape", suffix="shape", adjectives=("of another shape",))
+FEATURES = (AMPLITUDE, DELAY, WIDTH, UNDERSHOOT, SHAPE)
+FEATURE_NAMES = tuple(feature.name for feature in FEATURES)
+RATIOS = tuple(feature for feature in FEATURES if feature.ratio)
+
+
+def chosen_features(names: Sequence[str]) -> list[Feature]:
+    """Return the features of ``--features``. Clusters and reports always need the amplitude."""
+    return [feature for feature in FEATURES if feature.name in (AMPLITUDE.name, *names)]
+
+
+def ratio_readouts(
+    features: Sequence[Feature], reference: Reference, metric: Metric
+) -> dict[Feature, Readout]:
+    """Return the readout of each ratio feature's β. The first feature is the delay.
+
+    The delay is fitted beside the reference alone, so it is a shift of the whole response. The
+    others are fitted beside each other and the delay, so that none can pass for another.
+    """
+    changes = [np.nan_to_num(f.change(reference)) for f in features if f.change]
+    functions = np.stack([reference.curve, *changes], axis=1)
+    found = [readouts(functions[:, :2], metric)[1], *readouts(functions, metric)[2:]]
+    return dict(zip(features, found, strict=True))
+
+
+def measurable_features(
+    basis: FeatureBasis, contrasts: Mapping[str, Weights]
+) -> dict[str, list[Feature]]:
+    """Return the ratio features that the design can measure for each contrast.
+
+    The data have no part in this. It takes a canonical response, and other conditions as silent.
+    """
+    filters = basis.model.filters(np.zeros(len(basis.model.conditions), int), contrasts)[1]
+    return {name: _measurable(basis, each.side_metric) for name, each in filters.items()}
+
+
+def _measurable(basis: FeatureBasis, metric: Metric) -> list[Feature]:
+    """Each feature must be told from the measurable ones before it."""
+    metric, peak = metric.take(None), basis.log_odds.argmax(keepdims=True)
+    reference = Reference.of(basis, peak, basis.shapes[peak], np.array([1e12]), metric)
+    of_amplitude, found = basis.amplitude(metric).variance[0, peak], list[Feature]()
+    for feature in RATIOS:
+        if feature == DELAY or found:
+            variance = ratio_readouts([*found, feature], reference, metric)[feature].variance
+            found += [feature] * bool(variance < of_amplitude * (HOPELESS_Z * feature.typical) ** 2)
+    return found
+
+
+def seconds_per_ratio(difference: Array, frequency: Array) -> Array:
+    """Return the factor that turns a difference of the delay's ratios into seconds.
+
+    Near its peak a response is like a wave of the angular ``frequency`` ω, which is the ratio of
+    the errors of α and β. A wave that is δ late has the ratio ``tan(ω δ) / ω``, and each of two
+    responses is half their difference from the reference.
+    """
+    half = np.abs(difference) / 2 * frequency + 1e-9
+    return np.arctan(half) / half

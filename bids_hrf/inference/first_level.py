@@ -4,23 +4,34 @@ The tests use the fit's sufficient statistics, solved as the group level solves 
 estimator's prior has a part in them. Standard errors come from the fit's noise model.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from bids_hrf.arrays import Array, row_power
-from bids_hrf.inference.feature_basis import CANONICAL, FeatureBasis
-from bids_hrf.inference.features import AMPLITUDE, FEATURES, Feature
-from bids_hrf.inference.joint_model import JointModel, Weights
-from bids_hrf.inference.results import TestResult
+from bids_hrf.arrays import Array
+from bids_hrf.inference.combination import with_shape
+from bids_hrf.inference.feature_basis import FeatureBasis, Reference
+from bids_hrf.inference.features import (
+    AMPLITUDE,
+    CLEAR_Z,
+    DELAY,
+    RATIOS,
+    Feature,
+    measurable_features,
+    ratio_readouts,
+    seconds_per_ratio,
+)
+from bids_hrf.inference.joint_model import Filter, JointModel, Metric, Weights
+from bids_hrf.inference.results import Missing, TestResult
 from bids_hrf.inference.sufficient import SufficientStatistics
 from bids_hrf.model.contrasts import sides_of
 
-CLEAR_Z = 3.3  # Each side's amplitude must reach this z for it to have a ratio feature.
 _BLOCK = 8_192
 _SIDES = np.eye(2)[:, :, None, None]
 
 Tests = dict[Feature, TestResult]
+# For weights w (2 x voxels x K) and those voxels' indices: the variance of w₁ᵗ curve₁ + w₂ᵗ curve₂.
+VarianceOf = Callable[[Array, Array], Array]
 
 
 class FirstLevelModel:
@@ -29,103 +40,136 @@ class FirstLevelModel:
     def __init__(
         self, statistics: SufficientStatistics, df: int, peak: float | None = None
     ) -> None:
-        design, self.df, self.peak = statistics.information, df, peak
+        """``peak`` is the time at which most of the fit's responses peak."""
+        design, self.df = statistics.information, df
         self.model = model = JointModel([design], [0], design.conditions)
+        self.basis = FeatureBasis(model, peak)
         self.rows = model.rows(0, statistics.coefficients, statistics.noise)
-        self.patterns, self.which = model.patterns(model.levels(lambda _: self.rows, np.ones(1)))
-        inverse = np.linalg.inv(design.gram + np.diag(design.ridge))
-        self._covariance = inverse @ design.gram @ inverse
+        self.levels = model.levels(lambda _: self.rows, np.ones(1))
+        self.patterns, self.pattern = model.patterns(self.levels)
 
-    def _blocks(self, sums: list[Weights]) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Yield voxels, the E sums' coefficients (E x K x voxels), their covariance and the noise.
-
-        The covariance (E x K x E x K) is for noise of unit variance.
-        """
-        count = len(self.model.basis)
-        for index in np.unique(self.which):
-            mapping, filters = self.model.filters(self.patterns[index], dict(enumerate(sums)))
-            matrix = np.vstack(
-                [f.matrix[0, -count:] @ mapping[0, f.columns] for f in filters.values()]
-            )
-            covariance = (matrix @ self._covariance @ matrix.T).reshape(2 * (len(sums), count))
-            members = np.flatnonzero((self.which == index) & (self.rows[:, -1] > 0))
-            for voxels in np.array_split(members, 1 + len(members) // _BLOCK):
-                rows = self.rows[voxels]
-                values = (matrix @ rows[:, :-1].T).reshape(len(sums), count, len(voxels))
-                yield voxels, values, covariance, rows[:, -1]
+    def _blocks(self, weights: Weights) -> Iterator[tuple[Array, Array, Filter]]:
+        """Yield some voxels of one pattern, their curves (E x voxels x K) and their filter."""
+        for index in np.unique(self.pattern):
+            mapping, filters = self.model.filters(self.patterns[index], {0: weights})
+            matrix = filters[0].curves[0] @ mapping[0, filters[0].columns]
+            members = np.flatnonzero((self.pattern == index) & (self.rows[:, -1] > 0))
+            for start in range(0, len(members), _BLOCK):
+                voxels = members[start : start + _BLOCK]
+                yield voxels, self.rows[voxels, :-1] @ matrix.mT, filters[0]
 
     def contrast(self, weights: Weights) -> tuple[Array, Array, Tests]:
-        """Return the unshrunken curve and its variance (lags x voxels); of two sides, the tests."""
+        """Return a contrast's unshrunken curve and its variance (lags x voxels), and its tests.
+
+        Only a contrast with a positive and a negative side has tests.
+        """
         weights, unit = self.model.scaled(weights)
-        sides: list[Weights] = [side for _, side in sides_of(weights)]
-        functions, basis = self.model.basis, FeatureBasis(self.model, sides, self.peak)
+        functions, two_sided = self.model.basis * unit, len(sides_of(weights)) == 2
         curve, variance = np.full((2, functions.shape[1], len(self.rows)), np.nan, np.float32)
-        tests = {f: np.full((2, len(self.rows)), np.nan) for f in FEATURES if len(sides) == 2}
-        separable = all(self.model.measuring(side).all() for side in sides)
-        blocks = self._blocks([weights, *sides]) if self.model.measuring(weights).all() else ()
-        for voxels, values, covariance, noise in blocks:
-            curve[:, voxels] = functions.T @ values[0] * unit
+        nothing = TestResult.missing(*np.tile([[Missing.NO_DATA], [1]], len(self.rows))).rows()
+        rows = {feature: nothing.copy() for feature in (AMPLITUDE, *RATIOS) if two_sided}
+        features = measurable_features(self.basis, {"": weights})[""]
+        blocks = self._blocks(weights) if self.model.measuring(weights).all() else ()
+        for voxels, curves, each in blocks:
+            covariance, noise = each.covariance()[0], self.rows[voxels, -1]
+            curve[:, voxels] = (curves[0] @ functions).T
             of_curve = (functions * (covariance[0, :, 0] @ functions)).sum(axis=0)
-            variance[:, voxels] = np.outer(of_curve, noise * unit**2)
-            if not tests:
+            variance[:, voxels] = np.outer(of_curve, noise)
+            if not two_sided:
                 continue
 
-            def variance_of(w: Array, c: Array = covariance[1:, :, 1:], n: Array = noise) -> Array:
-                return (np.tensordot(w, c, ([0, 2], [0, 1])) * w.swapaxes(0, 1)).sum((1, 2)) * n
+            def variance_of(w: Array, at: Array, c: Array = covariance, n: Array = noise) -> Array:
+                product = np.tensordot(w, c[1:, :, 1:], ([0, 2], [0, 1]))
+                return (product * w.swapaxes(0, 1)).sum(axis=(1, 2)) * n[at]
 
-            variances = _canonical_variances(basis, variance_of) * separable
-            reading = AMPLITUDE.readout(basis).weights[basis.for_amplitude(values[1:], variances)]
-            tests[AMPLITUDE][0, voxels] = (reading * values[0].T).sum(axis=1)
-            tests[AMPLITUDE][1, voxels] = np.sqrt(
-                ((reading @ covariance[0, :, 0]) * reading).sum(axis=1) * noise
-            )
-            for feature in (f for f in FEATURES if f.ratio and separable):
-                tests[feature][:, voxels] = _ratio_test(feature, basis, values[1:], variance_of)
-        return curve, variance, {f: TestResult.of_t(e, se, self.df) for f, (e, se) in tests.items()}
+            variances = np.outer(each.variance[0, 1:], noise)
+            peak = self._peak(curves[1:], variances, each.metric)
+            reading = self.basis.amplitude(each.metric).weights * unit
+            of_reading = ((reading @ covariance[0, :, 0]) * reading).sum(axis=1)
+            amplitude = (reading[peak] * curves[0]).sum(axis=1), np.sqrt(of_reading[peak] * noise)
+            tests = {AMPLITUDE: TestResult.of_t(*amplitude, self.df)}
+            if variances.all():
+                sides = curves[1:], variances, each.side_metric
+                tests |= self._ratios(features, peak, *sides, variance_of)
+            for feature, test in tests.items():
+                rows[feature][:, voxels] = test.rows()
+        return curve, variance, with_shape({f: TestResult.of_rows(r) for f, r in rows.items()})
 
     def between_regions(self, condition: str, pairs: Array, correlations: Array) -> Tests:
-        """Test each pair's first region less its second, given the correlation of their noise."""
-        weights, count = {condition: 1.0}, len(self.model.basis)
-        values, errors = np.zeros((len(self.rows), count)), np.zeros((len(self.rows), count, count))
-        for voxels, estimates, covariance, noise in self._blocks([weights]):
-            values[voxels], errors[voxels] = (
-                estimates[0].T,
-                np.multiply.outer(noise, covariance[0, :, 0]),
-            )
+        """Test each pair's first region less its second, given the correlation of their noise.
 
-        def variance_of(w: Array) -> Array:
-            first, second = np.sqrt((w[:, :, None] @ errors[pairs.T] @ w[..., None])[..., 0, 0])
-            return first**2 + second**2 - 2 * correlations * first * second
+        All regions get the same priors, the weakest that any of them needs.
+        """
+        contrasts = {condition: {condition: 1.0}}
+        mapping, filters = self.model.filters(self.levels.max(axis=0), contrasts)
+        each, rows = filters[condition], self.rows[pairs.T]
+        curves, noise = (
+            rows[..., :-1] @ (each.curves[0, 0] @ mapping[0, each.columns]).T,
+            rows[..., -1],
+        )
+        covariance, variances = each.covariance()[0, 0, :, 0], each.variance[0, 0] * noise
 
-        basis, curves = FeatureBasis(self.model, [weights], self.peak), values[pairs.T].mT
-        tests = {f: _ratio_test(f, basis, curves, variance_of) for f in FEATURES if f.ratio}
-        return {f: TestResult.of_t(estimate, se, self.df) for f, (estimate, se) in tests.items()}
+        def variance_of(w: Array, at: Array) -> Array:
+            first, second = np.sqrt(((w @ covariance) * w).sum(axis=2) * noise[:, at])
+            return first**2 + second**2 - 2 * correlations[at] * first * second
 
+        features = measurable_features(self.basis, contrasts)[condition]
+        peak = self._peak(curves, variances, each.metric)
+        return with_shape(self._ratios(features, peak, curves, variances, each.metric, variance_of))
 
-def _canonical_variances(basis: FeatureBasis, variance_of: Callable[[Array], Array]) -> Array:
-    return np.array([variance_of(side * basis.matched[CANONICAL]) for side in _SIDES])
+    def _peak(self, curves: Array, variances: Array, metric: Metric) -> Array:
+        """Choose the peak of the sum of two curves, which lies half-way between their own."""
+        scale = variances.all(axis=0) / np.sqrt(variances.sum(axis=0) + 1e-30)
+        total = (curves.sum(axis=0) * scale[:, None])[..., None]
+        return self.basis.likeliest(total, metric.take(None), np.zeros(len(scale), int))
 
+    def _ratios(
+        self,
+        features: Sequence[Feature],
+        peak: Array,
+        curves: Array,
+        variances: Array,
+        metric: Metric,
+        variance_of: VarianceOf,
+    ) -> Tests:
+        """Test ``β₁ / α₁ - β₂ / α₂`` of two curves (2 x voxels x K), by the delta method.
 
-def _ratio_test(
-    feature: Feature, basis: FeatureBasis, curves: Array, variance_of: Callable[[Array], Array]
-) -> Array:
-    """Return ``β₁ / α₁ - β₂ / α₂`` and its standard error by the delta method (2 x voxels).
+        ``variances`` (2 x voxels) are those of their canonical amplitudes. For the features other
+        than delay, each curve is first shifted back by its own delay.
+        """
+        ones, amplitude = np.ones(len(peak), int), self.basis.amplitude(metric)
+        tests = dict.fromkeys(RATIOS, TestResult.missing(Missing.FEATURE * ones, ones))
+        reading, reason = amplitude.weights[peak], Missing.UNCLEAR * ones
+        alphas, at = (reading * curves).sum(axis=2, keepdims=True), np.arange(len(peak))
+        for side, alpha in zip(_SIDES, alphas[..., 0], strict=True):
+            at = at[alpha[at] ** 2 > CLEAR_Z**2 * variance_of(side * reading[at], at)]
+        reason[at] = Missing.APART
+        at = at[self.basis.near(curves[:, at], peak[at], self.basis.matched(metric))]
+        tests |= dict.fromkeys(features, TestResult.missing(reason, ones))
+        if not (features and len(at)):
+            return tests
+        reading, alphas, peak = reading[at], alphas[:, at], peak[at]
+        units = curves[:, at] / alphas
+        mean, of_mean = units.mean(axis=0), (variances[:, at] / alphas[..., 0] ** 2).sum(axis=0) / 4
+        reference = Reference.of(self.basis, peak, mean, of_mean, metric)
+        readouts = ratio_readouts(features, reference, metric)
 
-    ``curves`` is (2 x K x voxels). For weights w (2 x voxels x K), ``variance_of`` returns the
-    variance of ``w₁ᵗ curve₁ + w₂ᵗ curve₂``.
-    """
-    chosen, valid = basis.for_ratios(curves, _canonical_variances(basis, variance_of))
-    readout, of_amplitude = feature.readout(basis), basis.amplitude.weights[chosen]
-    amplitude = (of_amplitude * curves.mT).sum(axis=2, keepdims=True)
-    for side, power in zip(_SIDES, row_power(amplitude), strict=True):
-        valid &= power > CLEAR_Z**2 * variance_of(side * of_amplitude)
-    amplitude[:, ~valid] = np.nan
-    ratios = (readout.weights[chosen] * curves.mT).sum(axis=2, keepdims=True) / amplitude
-    gradient = (
-        (readout.weights[chosen] - ratios * of_amplitude) / amplitude * (_SIDES[0] - _SIDES[1])
-    )
-    difference = (ratios[0] - ratios[1])[:, 0]
-    scale = feature.rescale(
-        difference, np.sqrt(basis.amplitude.variance / readout.variance)[chosen]
-    )
-    return np.array([difference, np.sqrt(variance_of(gradient))]) * scale
+        def ratios_of(weights: Array) -> tuple[Array, Array]:
+            """Return both ratios (2 x voxels x 1), and their gradients (2 x voxels x K)."""
+            ratios = (weights * units).sum(axis=2, keepdims=True)
+            return ratios, (weights - ratios * reading) / alphas
+
+        delays, of_delays = ratios_of(readouts[DELAY].weights)
+        for feature, (weights, variance) in readouts.items():
+            if feature == DELAY:
+                ratios, gradients = delays, of_delays
+                frequency = np.sqrt(amplitude.variance[peak] / variance)
+                scale = seconds_per_ratio((delays[0] - delays[1])[:, 0], frequency)
+            else:
+                of_shift, scale = weights @ self.basis.shift.T, np.ones(1)
+                ratios, gradients = ratios_of(weights - delays * of_shift)
+                gradients -= of_delays * (of_shift * mean).sum(axis=1, keepdims=True)
+            se = np.sqrt(variance_of(gradients * (_SIDES[0] - _SIDES[1]), at))
+            test = TestResult.of_t((ratios[0] - ratios[1])[:, 0] * scale, se * scale, self.df)
+            tests[feature] = tests[feature].updated(at, test)
+        return tests

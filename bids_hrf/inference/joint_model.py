@@ -15,12 +15,13 @@ F counts fits, C conditions, K basis functions and J candidate shapes.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.inference.sufficient import RIDGE, Information, strengths
+from bids_hrf.model.contrasts import sides_of
 from bids_hrf.model.priors import tested_shapes
 from bids_hrf.settings import USUAL_PEAK
 
@@ -36,23 +37,55 @@ _MOST_PATTERNS = 1_024  # times conditions
 Weights = Mapping[str, float]
 
 
+class Metric(NamedTuple):
+    """Says how well the fits typically measure a curve, as two matrices (... x K x K).
+
+    ``precision`` M is the inverse of its error covariance. ``information`` is ``M R``, where
+    ``R θ`` is the expected estimate of θ, so it leaves out what only the prior knows. Both are
+    scaled to 1 for the canonical shape of unit norm.
+    """
+
+    precision: Array
+    information: Array
+
+    def take(self, index: Any) -> "Metric":
+        """Index both matrices along their leading axes."""
+        return Metric(self.precision[index], self.information[index])
+
+
 @dataclass(frozen=True)
 class Filter:
     """Turns the fits' joint solutions into the estimates of one first-level contrast.
 
-    ``columns`` picks the coefficients of the contrast's conditions. From those, ``matrix`` (F x
-    outputs x columns) gives J matched scores, J comparable scores and K basis coefficients; see
-    ``JointModel._filter``. In noise of unit variance, all matched scores of a fit have the
-    variance ``variance[:, 0]``, and the comparable ones ``variance[:, 1:]``. ``bias`` (K x K) is
-    the covariance of the curve's shrinkage bias for a response of unit power, and ``power``
-    (K x K) the quadratic form that measures that power.
+    ``columns`` picks the coefficients of the contrast's conditions. ``scores`` (F x 2J x columns)
+    turns those into J matched and J comparable scores, which ``JointModel._filter`` defines.
+    ``curves`` (F x E x K x columns) turns them into E curves: that of the contrast and, if it has
+    two sides, that of each side.
+
+    ``variance`` (F x E) is that of each curve's canonical amplitude in noise of unit variance, or 0
+    if the fit cannot measure it. The matched scores share the first. ``comparable_variance`` is
+    (F x J). ``metric`` belongs to the contrast's curve, and ``side_metric`` to its sides.
+
+    ``bias`` (K x K) is the covariance of the curve's shrinkage bias for a response of unit power,
+    and ``power`` (K x K) the quadratic form that measures that power.
     """
 
     columns: Array
-    matrix: Array
+    scores: Array
+    curves: Array
     variance: Array
+    comparable_variance: Array
+    metric: Metric
+    side_metric: Metric
     bias: Array
     power: Array
+    joint_covariance: Array
+
+    def covariance(self) -> Array:
+        """Return the covariance of the curves in unit noise (F x E x K x E x K)."""
+        flat = self.curves.reshape(len(self.curves), -1, len(self.columns))
+        joint = self.joint_covariance[:, self.columns[:, None], self.columns]
+        return (flat @ joint @ flat.mT).reshape(*self.curves.shape[:3], *self.curves.shape[1:3])
 
 
 class JointModel:
@@ -226,69 +259,83 @@ class JointModel:
         """Return the map from stored θ to the joint solution (F x CK x CK), and each filter."""
         joint = self._precisions(LEVELS[pattern])
         inverse, mapping, covariance = self._solve(joint)
-        tested = self._precisions(TESTED_LEVELS[pattern], 0)
         filters = {
-            n: self._filter(w, inverse, covariance, joint, tested) for n, w in contrasts.items()
+            n: self._filter(w, inverse, covariance, joint, pattern) for n, w in contrasts.items()
         }
         return mapping.astype(np.float32), filters
 
     def _filter(
-        self, contrast: Weights, inverse: Array, covariance: Array, joint: Array, tested: Array
+        self, contrast: Weights, inverse: Array, covariance: Array, joint: Array, pattern: Array
     ) -> Filter:
-        """Give the contrast's conditions their weakest prior Λ', and read off ``d = Σ w θ``.
+        """Give the contrast's conditions one weak prior Λ', and read off ``d = Σ w θ``.
 
-        With P those conditions' block of the joint inverse, ``P' = (P⁻¹ - Λ + Λ')⁻¹`` and
-        ``θ' = P' P⁻¹ θ``. The error of d is ``V = wᵗ P' w``. For a shape s, the matched score is
-        ``sᵗ V⁻¹ d``, the most efficient. The comparable score is ``sᵗ V̄⁻¹ d``, with one V̄ for all
-        fits, so that equal responses have equal expectations under different designs.
+        Λ' has their highest level, and is proportional to each condition's information in each fit.
+        So all that is compared is shrunk alike, whatever its number of trials. With P those
+        conditions' block of the joint inverse, ``P' = (P⁻¹ - Λ + Λ')⁻¹`` and ``θ' = P' P⁻¹ θ``.
+
+        The error of d is ``V = wᵗ P' w``. For a shape s, the matched score is ``sᵗ V⁻¹ d``, the
+        most efficient. The comparable score is ``sᵗ V̄⁻¹ d``, with one V̄ for all fits, so that
+        equal responses have equal expectations under different designs.
         """
-        indices = [self.conditions.index(name) for name in contrast]
-        columns = self._columns(list(contrast), len(self.basis))
+        indices, size = [self.conditions.index(name) for name in contrast], len(self.basis)
+        columns = self._columns(list(contrast), size)
         block = (slice(None), columns[:, None], columns)
-        weights = np.kron(np.array([*contrast.values()]), np.eye(len(self.basis)))
-        weakest = tested[indices][np.argmin(tested[indices, -1, -1])]
+        sides: list[Weights] = [side for _, side in sides_of(dict(contrast))]
+        sums = [contrast, *sides] if len(sides) == 2 else [contrast]
+        rows = np.array([[each.get(name, 0.0) for name in contrast] for each in sums])
+        weights = np.kron(rows[:, None], np.eye(size))  # E x K x columns
+        usable = np.column_stack([self.precision(each) > 0 for each in sums])  # F x E
+        usable &= usable[:, :1]
+
+        strength = np.where(self.has, self.strengths, self.typical)[:, indices]
+        weakest = 1 / (TESTED_LEVELS[pattern[indices]].max() * self.variances)
+        weak = np.kron(strength, weakest)[:, None] * np.eye(len(columns))
         precision = np.linalg.inv(inverse[block])
-        errors = np.linalg.inv(precision + _diagonal(weakest - joint[indices]))
-        curve, error = weights @ errors @ precision, weights @ errors @ weights.T
-        sharp, usable = np.linalg.inv(error), self.precision(contrast) > 0
-        share = usable / max(usable.sum(), 1)
+        errors = np.linalg.inv(precision - _diagonal(joint[indices]) + weak)
+        curves = weights @ (errors @ precision)[:, None] * usable[..., None, None]
+        error = weights @ errors[:, None] @ weights.mT  # F x E x K x K
+        sharp = np.linalg.inv(error)
         best = self.shapes[0] @ sharp @ self.shapes[0]
-        common = np.tensordot(share * best, error, 1) + (not usable.any()) * np.eye(len(self.basis))
-        comparable = self.shapes @ np.linalg.inv(common)
-        comparable /= (comparable * self.shapes).sum(axis=1, keepdims=True)
-        matrix = np.concatenate([self.shapes @ sharp @ curve, comparable @ curve, curve], axis=1)
-        matrix *= usable[:, None, None]
-        count = len(self.shapes)
-        variance = ((matrix @ covariance[block]) * matrix).sum(axis=2)[:, : 2 * count]
-        amplitude = usable / np.maximum(variance[:, 0], 1e-300)  # a canonical one's variance
-        matrix[:, :count] *= np.sqrt(amplitude[:, None] / (variance[:, :count] + 1e-300))[..., None]
-        variance = np.column_stack([amplitude, variance[:, count:]]).astype(np.float32)
-        prior = weakest / sum(weight**2 for weight in contrast.values())
-        bias = np.tensordot(share, error, 1) @ prior * np.sqrt(self.variances)
-        seen = np.tensordot(share, sharp - prior, 1)
-        power = seen / max(np.diag(seen) @ self.variances, 1e-300)
-        return Filter(columns, matrix.astype(np.float32), variance, bias @ bias.T, power)
 
-    def metric(self, contrasts: Sequence[Weights]) -> Array:
-        """Return the precision (K x K) that these contrasts' curves typically have.
+        counted = usable[:, 0] if usable.any() else ~usable[:, 0]
+        share = counted / counted.sum()
+        common = np.einsum("f,fe,fekl->ekl", share, best, error)
+        prior = weakest / (rows[0] ** 2 / strength).sum(axis=1, keepdims=True)  # that of d
+        shrinkage = np.tensordot(share, error[:, 0] * prior[:, None], 1)
+        metric, side_metric = (
+            self._metric(each, shrinkage) for each in (common[0], common[-len(sides) :].sum(axis=0))
+        )
 
-        It is scaled to 1 for a canonical curve of unit norm.
-        """
-        errors = []
-        for contrast in contrasts:
-            weights = np.kron(np.array([*contrast.values()]), np.eye(len(self.basis)))
-            columns = self._columns(list(contrast), len(self.basis))
-            usable = self.precision(contrast) > 0
-            error = weights @ self._mild_errors[:, columns[:, None], columns] @ weights.T
-            error = error[usable] if usable.any() else error
-            best = self.shapes[0] @ np.linalg.inv(error) @ self.shapes[0]
-            errors.append((best[:, None, None] * error).mean(axis=0))
-        metric = np.linalg.inv(np.mean(errors, axis=0))
-        return metric / (self.shapes[0] @ metric @ self.shapes[0])
+        def variance_of(matrix: Array) -> Array:
+            return ((matrix @ covariance[block]) * matrix).sum(axis=2)
 
-    @cached_property
-    def _mild_errors(self) -> Array:
-        return self._solve(self._precisions(np.full(len(self.typical), TESTED_LEVELS[0]), 0))[0]
+        variance = variance_of(((self.shapes[0] @ sharp)[:, :, None] @ curves)[:, :, 0])
+        variance = usable / np.maximum(variance, 1e-300)
+        matched = self.shapes @ sharp[:, 0] @ curves[:, 0]
+        matched *= np.sqrt(variance[:, :1] / (variance_of(matched) + 1e-300))[..., None]
+        comparable = self.shapes @ metric.precision
+        comparable = comparable / (comparable * self.shapes).sum(axis=1)[:, None] @ curves[:, 0]
+        bias = shrinkage * np.sqrt(self.variances)
+        seen = np.tensordot(share, sharp[:, 0], 1) - np.diag(share @ prior)
+        return Filter(
+            columns,
+            np.concatenate([matched, comparable], axis=1).astype(np.float32),
+            curves.astype(np.float32),
+            variance.astype(np.float32),
+            variance_of(comparable).astype(np.float32),
+            metric,
+            side_metric,
+            bias @ bias.T,
+            seen / max(np.diag(seen) @ self.variances, 1e-300),
+            covariance,
+        )
+
+    def _metric(self, error: Array, shrinkage: Array) -> Metric:
+        """A trace of the prior stays in the information, so that it can always be inverted."""
+        precision = np.linalg.inv(error)
+        information = precision - precision @ shrinkage * (1 - RIDGE)
+        scale = abs(self.shapes[0] @ information @ self.shapes[0])
+        return Metric(precision / scale, information / scale)
 
     @cached_property
     def common_response(self) -> tuple[Array, Array]:

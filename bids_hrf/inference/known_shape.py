@@ -29,12 +29,14 @@ _MOST_COLUMNS = 900
 class ShapeResult(NamedTuple):
     """This holds signed z and two-sided log p (voxels x effects + 1), or NaN where untestable.
 
+    ``estimates`` (voxels x 2 x effects + 1) are the shape's coefficient and its standard error.
     ``fit`` is each voxel's log likelihood under the shape alone.
     """
 
     signed: Array
     log_p: Array
     fit: Array
+    estimates: Array
 
 
 class KnownShapeTest:
@@ -97,12 +99,16 @@ class KnownShapeTest:
             noise *= np.nan
         effect = fitted @ self.weights - (scores * gains[level]) @ block.like(self.mixing)
         variance = np.where(self.testable, self.variances, np.nan)[level] * noise[:, None]
-        z, at = z_of_t(effect / np.sqrt(variance), dof), self.n_conditions
+        estimates = np.stack([effect + 0 * variance, np.sqrt(variance)], axis=1)
+        z, at = z_of_t(effect / estimates[:, 1], dof), self.n_conditions
         together = many_log_f_tails(explained / rank / noise, rank, dof)
         logs = special.log_ndtr(-np.abs(z)) + np.log(2)
         fit = -0.5 * self.dof * np.log(penalised_residual(block.total, explained))
         return ShapeResult(
-            np.insert(z, at, np.nan, axis=1), np.insert(logs, at, together, axis=1), fit
+            np.insert(z, at, np.nan, axis=1),
+            np.insert(logs, at, together, axis=1),
+            fit,
+            np.insert(estimates, at, np.nan, axis=2),
         )
 
 

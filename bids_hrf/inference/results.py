@@ -1,7 +1,8 @@
 """The result of a statistical test, in the same form for one fit and for a group."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,28 @@ from bids_hrf.inference.tails import fdr_discoveries, z_of_log_tail, z_of_t
 MEAN = ""  # The term, and the cell, of all subjects. No covariate can have this name.
 _INVERSE_DF = np.linspace(1e-4, 1, 100)
 _T_QUANTILES = special.stdtrit(1 / _INVERSE_DF, 0.975)
+
+
+class Missing(IntEnum):
+    """Says why a test has no result. ``NOTES`` has the sentences for users."""
+
+    NO_DATA = 0
+    FEATURE = 1
+    UNCLEAR = 2
+    APART = 3
+    OLD_FORMAT = 4
+
+
+NOTES = {
+    Missing.NO_DATA: "Too few subjects or scans measure this here, or the design cannot tell it "
+    "from other conditions, drift or covariates.",
+    Missing.FEATURE: "The design cannot measure this feature, because of its timing or the "
+    "length of the curves.",
+    Missing.UNCLEAR: "A response is too weak here to have a shape.",
+    Missing.APART: "The responses peak too far apart, or too far from the usual time, for their "
+    "shapes to be compared.",
+    Missing.OLD_FORMAT: "Some fits are of format version 1. Repeat their participant level.",
+}
 
 
 @dataclass(frozen=True)
@@ -31,8 +54,9 @@ class TestResult:
     """One test in some voxels or regions. Each array has a value for each, or NaN.
 
     ``log_p`` is the natural log of the two-sided p, and ``n`` counts the subjects. A regression
-    also gives the partial ``correlation``. ``null_log_p`` holds the least log p over the voxels
-    for each sign-flip permutation, and ``null_maps`` can give the permutations' whole maps.
+    also gives the partial ``correlation``. ``null_maps`` can repeat the test under sign-flip
+    permutations, and ``null_log_p`` then holds each permutation's least log p over the voxels.
+    Where ``log_p`` is NaN, ``reason`` holds a ``Missing``.
     """
 
     log_p: Array
@@ -41,8 +65,9 @@ class TestResult:
     estimate: Array
     se: Array
     correlation: Array
-    null_log_p: Array | None = None
     null_maps: Any = None
+    null_log_p: Array | None = None
+    reason: Array | int = Missing.NO_DATA
     __test__ = False
 
     @classmethod
@@ -52,19 +77,44 @@ class TestResult:
         ones = np.ones(len(se), int)
         return cls(log_p, df * ones, ones, estimate, se, np.nan * se)
 
+    @classmethod
+    def of_z(cls, z: Array) -> Self:
+        """Return an unsigned test of one fit."""
+        return cls(special.log_ndtr(-z), np.nan * z, np.ones(len(z), int), *[np.nan * z] * 3)
+
+    @classmethod
+    def missing(cls, reason: Array, n: Array) -> Self:
+        """Return a test that has no result in any voxel."""
+        nothing = np.full(len(reason), np.nan)
+        return cls(nothing, nothing, n, nothing, nothing, nothing, reason=reason)
+
     def rows(self) -> Array:
-        """Stack the arrays (6 x voxels), in the form that ``of_rows`` takes."""
-        return np.array([self.log_p, self.df, self.n, self.estimate, self.se, self.correlation])
+        """Stack the arrays (7 x voxels), in the form that ``of_rows`` takes."""
+        arrays = self.log_p, self.df, self.n, self.estimate, self.se, self.correlation
+        return np.array([*arrays, self.reason + 0 * self.n])
 
     @classmethod
     def of_rows(cls, rows: Array, nulls: Sequence[Array | None] = ()) -> Self:
         """Rebuild a test from its rows, and from the ``null_log_p`` of each block of voxels."""
         null = np.min(known, axis=0) if (known := [n for n in nulls if n is not None]) else None
-        return cls(rows[0], rows[1], rows[2].astype(int), rows[3], rows[4], rows[5], null)
+        return cls(
+            rows[0], rows[1], rows[2].astype(int), rows[3], rows[4], rows[5], None, null, rows[6]
+        )
+
+    def scaled(self, factor: Array | float) -> Self:
+        """Return the test with its estimate and standard error in another unit."""
+        return replace(self, estimate=self.estimate * factor, se=self.se * factor)
+
+    def updated(self, voxels: Array, test: Self) -> Self:
+        """Return this test with the results of another, which has only some of the voxels."""
+        rows = self.rows()
+        rows[:, voxels] = test.rows()
+        null = test.null_maps and test.null_maps.placed(voxels, len(self.n))
+        return replace(self.of_rows(rows), null_maps=null)
 
     @property
     def z(self) -> Array:
-        """The unsigned z has p as its upper normal tail."""
+        """The unsigned z has p as its upper normal tail, so it is negative where p > 0.5."""
         return z_of_log_tail(self.log_p)
 
     @property

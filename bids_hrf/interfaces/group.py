@@ -26,6 +26,7 @@ from bids_hrf.group.scratch import Scratch
 from bids_hrf.group.space import CommonSpace, TemplateSpace, geometry_of
 from bids_hrf.group.strongest import native_space_curves
 from bids_hrf.group.tables import group_tables
+from bids_hrf.inference.features import chosen_features
 from bids_hrf.inference.joint_model import JointModel, Weights
 from bids_hrf.inference.second_level.design import SecondLevelDesign, check_sessions
 from bids_hrf.inference.second_level.model import fit_group
@@ -41,7 +42,7 @@ from bids_hrf.interfaces.base import (
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.settings import GroupSettings, ModelSettings, Selection
 
-OF_MODEL = ("contrast", "fdr_level", "random_seed")
+OF_MODEL = ("contrast", "features", "fdr_level", "random_seed")
 _UNUSED = [*(ModelSettings.options().keys() - set(OF_MODEL)), "fit_level", "skip_bids_validation"]
 _UNUSED.append("preprocess")
 
@@ -102,7 +103,9 @@ class CombineSubjects(Stage):
             with TemporaryDirectory(dir=self.folder) as folder:
                 scratch, geometry = Scratch(Path(folder)), geometry_of(cohort, space.layout)
                 maps = GroupMaps(cohort, space, geometry, joint, scratch, self.inputs.num_threads)
-                maps.fit(design, settings.sign_flips, model.random_seed)
+                maps.fit(
+                    design, settings.sign_flips, model.random_seed, chosen_features(model.features)
+                )
                 files = maps.write(writer, about, covariate_labels, model.fdr_level)
                 curves, coverage = maps.strongest_curves(), maps.coverage()
                 if not tables:
@@ -148,7 +151,7 @@ class CombineSubjects(Stage):
     ) -> dict[str, pd.DataFrame]:
         flips, model = GroupSettings.pick(self.given).sign_flips, ModelSettings.pick(self.given)
         fit = fit_group(joint, design, rows, flips, model.random_seed)
-        return region_tables(joint, rows, fit, titles, model.fdr_level)
+        return region_tables(joint, design, rows, fit, titles, model.fdr_level)
 
 
 def _about(cohort: Cohort, name: str) -> dict[str, Any]:

@@ -10,7 +10,9 @@ from bids_hrf.model.lags import LagGrid
 
 SMOOTH_SHARE = 0.05  # of the broad prior's variance, for shapes outside its family
 POSSIBLE_PEAKS = np.geomspace(1.1, 13, 42)
-UNIMODAL = 9  # this many tested shapes, the first, have one peak and so give a response's sign
+# The log odds that a shape gains from each unit of its squared scores. That is v / (2 + 2 v) for a
+# signal of v times the noise's variance, and the choice of shape matters most near v = 1.
+EVIDENCE = 0.25
 
 
 def _gamma(times: Array, peak: Array | float, shape: Array | float) -> Array:
@@ -129,11 +131,6 @@ def tested_shapes(lags: Array) -> tuple[Array, Array]:
     return np.array(shapes) / norms, np.array([*stretched.values(), -1.0, -2.5, -2.5])
 
 
-def peaking_at(lags: Array, peaks: Array, sharpness: Array) -> Array:
-    """Return double gammas of height 1 (shapes x lags) that peak at the given times.
-
-    A peak of 5 s with a sharpness of 1 gives the canonical HRF. The width grows as the square root
-    of the peak time, which is half-way between a shift and a stretch.
-    """
-    peaks, orders = peaks[:, None], (peaks * sharpness)[:, None] + 1
-    return _gamma(lags, peaks, orders) - 0.097 * _gamma(lags, peaks + 10, peaks + 11)
+def undershoot_lobe(times: Array) -> Array:
+    """Return the second gamma density of the canonical HRF, with a height of 1 at 15 s."""
+    return _gamma(times, 15.0, 16)

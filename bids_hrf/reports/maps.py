@@ -56,7 +56,7 @@ class Maps:
     def _read_clusters(self) -> pd.DataFrame | None:
         if (means := self.fit.table("clusters")) is None:
             return None
-        means = means.assign(covariate=None, test=AMPLITUDE.in_clusters)
+        means = means.assign(covariate=None, test=AMPLITUDE.cluster_label)
         parts = [means, self.fit.table("differences")]
         table = pd.DataFrame([row for p in parts if p is not None for row in p.to_dict("records")])
         table = table.reindex(columns=[*dict.fromkeys([*means, *table])])
@@ -78,7 +78,7 @@ class Maps:
         """Return those of a map's clusters that pass their test."""
         if (table := self.clusters) is None:
             return None
-        rows = (table["test"] == layer.feature.in_clusters) & (table["contrast"] == layer.name)
+        rows = (table["test"] == layer.feature.cluster_label) & (table["contrast"] == layer.name)
         return table[rows & table["passes"] & (table["covariate"] == (layer.column or ""))]
 
     def _with_clusters(self, layer: Layer) -> Array:

@@ -28,7 +28,7 @@ class Scores:
     present: Array
 
     def chosen(self, log_odds: Array, design: wls.Regression) -> Self:
-        """Keep two candidates: the first, and the one whose residuals vary most."""
+        """Keep the first candidate, for its weights, and the one whose residuals vary most."""
         present = self.present & design.complete[:, None]
         root = wls.root_weights(self.values[0], self.variance[0], present, design.nuisance)
         basis = wls.weighted_basis(design.nuisance, root).astype(self.values.dtype)
@@ -39,11 +39,11 @@ class Scores:
         values, variance = (np.array([x[0], pick(x, choice)]) for x in (self.values, self.variance))
         return type(self)(values, variance, present)
 
-    def test(self, design: wls.Regression, signs: Array) -> TestResult:
+    def test(self, design: wls.Regression) -> TestResult:
         """Test the chosen candidate. The correlation is that of the canonical amplitude."""
         root = wls.root_weights(self.values[0], self.variance[0], self.present, design.nuisance)
         scale = np.sqrt((self.variance[0] + 1e-30) / (self.variance[1] + 1e-30))
-        test = wls.regression_test(self.values[1], root * scale, design, signs)
+        test = wls.regression_test(self.values[1], root * scale, design)
         correlation = wls.partial_correlation(self.values[0], root, design)
         return replace(test, correlation=np.where(np.isnan(test.se), np.nan, correlation))
 

@@ -1,21 +1,30 @@
-"""Test a feature over subjects: between conditions, sessions, regions or groups.
+"""Test features over subjects: between conditions, sessions, regions or groups.
 
 What is compared is a list of responses with signs. A contrast of two conditions has two, and its
-change between sessions has four. A covariate's effect on one condition needs only one.
+change between sessions has four. A covariate's effect on one condition needs only one. Whatever is
+chosen from the data is chosen once for all of them, and never from their difference.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis
-from bids_hrf.inference.features import AMPLITUDE, Feature
-from bids_hrf.inference.results import TestResult
+from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference
+from bids_hrf.inference.features import (
+    CLEAR_Z,
+    DELAY,
+    RATIOS,
+    Feature,
+    ratio_readouts,
+    seconds_per_ratio,
+)
+from bids_hrf.inference.joint_model import Metric
+from bids_hrf.inference.results import Missing, TestResult
 from bids_hrf.inference.second_level import regression as wls
-
-CLEAR_T = 3.5  # Every response's amplitude must reach this t, in every group, to have a ratio.
+from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS
 
 
 @dataclass(frozen=True)
@@ -30,66 +39,152 @@ class Response:
         """Apply each voxel's weights (voxels x K), giving (subjects x voxels)."""
         return np.einsum("vk,knv->nv", weights, self.coefficients)
 
+    def mean(self, weights: Array) -> Array:
+        """Sum over subjects with weights (subjects x voxels), giving (voxels x K)."""
+        return np.einsum("knv,nv->vk", self.coefficients, weights)
+
+    def take(self, voxels: Array) -> "Response":
+        """Return the response in some voxels."""
+        return Response(self.sign, self.coefficients[..., voxels], self.variance[:, voxels])
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """Tests the features of the signed ``responses`` under a second-level ``design``."""
+    """Tests the features of the signed ``responses`` under a second-level ``design``.
+
+    The voxels are sorted by ``pattern``, their index into the metrics (patterns x K x K).
+    ``metric`` is that of the contrast, and ``side_metric`` that of the single responses.
+    """
 
     basis: FeatureBasis
     responses: Sequence[Response]
     design: wls.Regression
-    signs: Array
+    metric: Metric
+    side_metric: Metric
+    pattern: Array
 
     def _present(self, responses: Sequence[Response]) -> Array:
         return np.all([r.variance > 0 for r in responses], axis=0) & self.design.complete[:, None]
 
-    def _means(self, present: Array) -> tuple[Array, Array]:
-        """Return each response's mean curve (responses x K x voxels), and its variance."""
-        weights = present / np.maximum(present.sum(axis=0), 1).astype(np.float32)
-        return (
-            np.array([np.einsum("knv,nv->kv", r.coefficients, weights) for r in self.responses]),
-            np.array([(r.variance * weights**2).sum(axis=0) for r in self.responses]),
-        )
+    def _shares(self, present: Array) -> Array:
+        """Return weights (groups x subjects x voxels) that sum to 1 in each group."""
+        members = self.design.groups[:, :, None].astype(np.float32) * present
+        return members / np.maximum(members.sum(axis=1, keepdims=True), 1)
+
+    @property
+    def compares(self) -> bool:
+        """The mean of a single response is compared with nothing, so it has no ratio features."""
+        return len(self.responses) > 1 or self.design.is_difference
+
+    @cached_property
+    def peak(self) -> Array:
+        """This is each voxel's index into ``PEAKS``, chosen without the effect that is tested.
+
+        A comparison takes the peak of the mean of all that it compares, which lies half-way
+        between their latencies. The test of a mean cannot use that mean. It takes the peak with
+        the largest sum of squares over subjects, which no sign flip changes.
+        """
+        present = self._present(self.responses)
+        if self.compares:
+            shares = self._shares(present).mean(axis=0)
+            curves = np.sum([r.mean(shares) for r in self.responses], axis=0)[..., None]
+            noise = np.sum([r.variance * shares**2 for r in self.responses], axis=(0, 1))[None]
+        else:
+            curves, noise = (
+                self.responses[0].coefficients.transpose(2, 0, 1),
+                self.responses[0].variance,
+            )
+        curves = curves / np.sqrt(np.where(noise > 0, noise, np.inf)).T[:, None]
+        return self.basis.likeliest(curves, self.metric, self.pattern)
+
+    def _amplitude(self, metric: Metric) -> Readout:
+        weights, variance = (x[self.pattern, self.peak] for x in self.basis.amplitude(metric))
+        return Readout(weights.astype(np.float32), variance)
 
     def _test(self, values: Array, variance: Array, present: Array) -> TestResult:
         values, variance = np.where(present, [values, variance], 0)
-        root = wls.root_weights(values, variance, present, self.design.nuisance)
-        return wls.regression_test(values, root, self.design, self.signs)
+        root = wls.even_root_weights(values, variance, present, self.design.nuisance)
+        return wls.regression_test(values, root, self.design)
 
     def amplitude(self, contrast: Sequence[Response]) -> TestResult:
-        """Test the amplitude of a contrast, against the shape that its responses share."""
-        present, readout = self._present(contrast), AMPLITUDE.readout(self.basis)
-        shape = self.basis.for_amplitude(*self._means(present & self._present(self.responses)))
-        values = np.sum([r.sign * r.read(readout.weights[shape]) for r in contrast], axis=0)
-        variance = np.sum([r.variance for r in contrast], axis=0) * readout.variance[shape]
-        return self._test(values, variance, present)
+        """Test the amplitude of the contrast that the responses make, at their common peak."""
+        readout = self._amplitude(self.metric)
+        values = np.sum([r.sign * r.read(readout.weights) for r in contrast], axis=0)
+        variance = np.sum([r.variance for r in contrast], axis=0) * readout.variance
+        return self._test(values, variance, self._present(contrast))
 
-    def ratio(self, feature: Feature) -> TestResult:
-        """Test ``Σ sign · β / α``. It is NaN where some response is not clear.
+    def ratios(self, features: Sequence[Feature]) -> dict[Feature, TestResult]:
+        """Test ``Σ sign · β / α`` for each ratio feature, where every response is clear.
+
+        ``features`` are those that the design can measure. The others are missing.
+        """
+        present, amplitude = self._present(self.responses), self._amplitude(self.side_metric)
+        n = present.sum(axis=0)
+        tests = dict.fromkeys(RATIOS, TestResult.missing(np.full(len(n), Missing.FEATURE), n))
+        if not features:
+            return tests
+        reason = np.where(n < MIN_SUBJECTS, Missing.NO_DATA, Missing.UNCLEAR)
+        clear, alphas = np.flatnonzero(reason), np.zeros((len(self.responses), 2, *present.shape))
+        for response, (alpha, fitted) in zip(self.responses, alphas, strict=True):
+            alpha[:] = response.read(amplitude.weights)
+            absent = ~present[:, clear]
+            variance = response.variance[:, clear] * amplitude.variance[clear]
+            fitted[:, clear], t = wls.fitted_values(alpha[:, clear], variance, ~absent, self.design)
+            clear = clear[((t > CLEAR_Z) | absent).all(0) | ((t < -CLEAR_Z) | absent).all(0)]
+        reason[clear], shares = Missing.APART, self._shares(present[:, clear])
+        means = np.array([r.take(clear).mean(group) for r in self.responses for group in shares])
+        matched = self.basis.matched(self.side_metric)[self.pattern[clear]]
+        clear = clear[self.basis.near(means, self.peak[clear], matched)]
+        tests |= dict.fromkeys(features, TestResult.missing(reason, n))
+        if len(clear):
+            found = self._ratios(features, clear, alphas[..., clear], amplitude.variance[clear])
+            tests |= {f: tests[f].updated(clear, test) for f, test in found.items()}
+        return tests
+
+    def _ratios(
+        self, features: Sequence[Feature], voxels: Array, alphas: Array, of_alpha: Array
+    ) -> dict[Feature, TestResult]:
+        """Test the ratios in some voxels, given each response's α and α̂ (responses x 2 x ...).
 
         A single subject's ratio would be far too noisy, so each contributes the linearised
         ``r + (β - r α) / α̂``. Here r is the ratio of all subjects, and α̂ the amplitude that the
-        design expects of this subject. The mean of that over any group is the group's ratio.
+        design expects of this subject. The mean of that over any group is the group's ratio. For
+        the features other than delay, each curve is first shifted back by its expected delay, and
+        the error of that shift is added by the delta method.
         """
-        present, readout, plain = (
-            self._present(self.responses),
-            feature.readout(self.basis),
-            self.basis.amplitude,
+        responses = [response.take(voxels) for response in self.responses]
+        present, metric = self._present(responses), self.side_metric.take(self.pattern[voxels])
+        inverses = present / np.where(present, alphas[:, 1], 1)  # responses x subjects x voxels
+        shares = self._shares(present).mean(axis=0) / len(responses)
+        mean = np.sum([r.mean(shares * w) for r, w in zip(responses, inverses, strict=True)], 0)
+        of_noise = np.array([response.variance for response in responses]) * inverses**2
+        of_mean = (of_noise * shares**2).sum(axis=(0, 1))
+        reference = Reference.of(self.basis, self.peak[voxels], mean, of_mean, metric)
+        readouts = ratio_readouts(features, reference, metric)
+
+        def linearised(betas: Array) -> Array:
+            ratios = (betas * inverses).sum(axis=1) / (alphas[:, 0] * inverses).sum(axis=1)
+            return ratios[:, None] + (betas - ratios[:, None] * alphas[:, 0]) * inverses
+
+        def read(weights: Array) -> Array:
+            return np.array([response.read(weights) for response in responses])
+
+        delays = linearised(read(readouts[DELAY].weights))
+        expected = np.array(
+            [
+                wls.fitted_values(each, noise * readouts[DELAY].variance, present, self.design)[0]
+                for each, noise in zip(delays, of_noise, strict=True)
+            ]
         )
-        shape, valid = self.basis.for_ratios(*self._means(present))
-        values, variance = np.zeros((2, *present.shape))
-        for response in self.responses:
-            alpha, beta = response.read(plain.weights[shape]), response.read(readout.weights[shape])
-            of_alpha = response.variance * plain.variance[shape]
-            expected, t = wls.fitted_values(alpha, of_alpha, present, self.design)
-            valid &= ((t > CLEAR_T) | ~present).all(0) | ((t < -CLEAR_T) | ~present).all(0)
-            expected = np.where(present & valid, expected, np.inf)
-            weights = np.where(present & valid, expected / (response.variance + 1e-30), 0)
-            ratio = (weights * beta).sum(axis=0) / ((weights * alpha).sum(axis=0) + 1e-300)
-            values += response.sign * (ratio + (beta - ratio * alpha) / expected)
-            variance += response.variance * readout.variance[shape] / expected**2
-        test, tested = self._test(values, variance, present & valid), self.design.tested
-        span = 2 * tested[self.design.complete].std() if valid.any() else 0  # 1 for two groups
-        frequency = np.sqrt(plain.variance / readout.variance)[shape]
-        scale = feature.rescale(test.estimate * (span or 1), frequency)
-        return replace(test, estimate=test.estimate * scale, se=test.se * scale)
+        tests, signs = {}, np.array([response.sign for response in responses])
+        for feature, (weights, variance) in readouts.items():
+            values = delays
+            if feature != DELAY:
+                of_shift = weights @ self.basis.shift.T
+                values = linearised(read(weights) - expected * read(of_shift))
+                values -= (delays - expected) * (of_shift * mean).sum(axis=1)
+            values = np.tensordot(signs, values, 1)
+            tests[feature] = self._test(values, of_noise.sum(axis=0) * variance, present)
+        delay, frequency = tests[DELAY], np.sqrt(of_alpha / readouts[DELAY].variance)
+        scale = seconds_per_ratio(delay.estimate * self.design.span, frequency)
+        return tests | {DELAY: delay.scaled(scale)}

@@ -2,7 +2,7 @@
 
 The error has two parts. Sampling error is measured between subjects. Shrinkage bias, in whatever
 the design does not measure, is the same in all subjects. Its variance comes from the prior, scaled
-to the response. The outputs call this curve "debiased": no subject's own prior has shrunk it.
+to the response. No subject's own prior has shrunk this curve, so the outputs call it "debiased".
 """
 
 from collections.abc import Sequence
@@ -56,8 +56,8 @@ def group_curves(model: JointModel, contrast: Weights, estimates: SubjectEstimat
     count = present.sum(axis=0).astype(np.float32)
     weights = present * model.design_weights(contrast)[:, None]
     weights *= count / np.where(count > 0, weights.sum(axis=0), np.nan)
-    mean = np.einsum("knv,nv->kv", estimates.coefficients, weights) / np.maximum(count, 1)
-    apart = ((estimates.coefficients - mean[:, None]) * weights).transpose(2, 0, 1).copy()
+    mean = np.einsum("knv,nv->kv", estimates.curves[0], weights) / np.maximum(count, 1)
+    apart = ((estimates.curves[0] - mean[:, None]) * weights).transpose(2, 0, 1).copy()
     between = apart @ apart.mT / np.where(count > 1, count - 1, np.nan)[:, None, None]
     scale = np.maximum(np.einsum("kv,vkl,lv->v", mean, power, mean), 0)
     covariance = (

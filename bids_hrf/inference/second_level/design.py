@@ -3,8 +3,8 @@
 Flags, model files and ``compare_fits`` all arrive at it through ``build_design``.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,12 +28,13 @@ class Term:
     ``within`` (1 or 2 x fits) marks the fits that are pooled within each subject. Of two rows, the
     second is subtracted from the first, as in a session contrast. ``between`` has a row for each
     fit. A group-by-session interaction is a term that uses both. ``covariate`` names the column
-    that the term tests, if it tests one.
+    that the term tests, if it tests one, and ``levels`` says which two levels it compares.
     """
 
     within: Array
     between: Regression
     covariate: str | None = None
+    levels: str | None = None
 
     def take(self, fits: Array) -> Self:
         """Return the term for some of the fits."""
@@ -45,15 +46,17 @@ class SecondLevelDesign:
     """Every term is tested for every first-level contrast, and every cell gets its mean curves.
 
     ``subjects`` numbers each fit's subject from 0, in rising order. ``contrasts`` includes the
-    single conditions. A cell marks the fits of one group or session. ``covariates`` has a row for
-    each fit. The first term and the first cell are ``MEAN``.
+    single conditions. A cell marks the fits of one group or session. ``covariates`` and ``fits``,
+    which names the participant and session, have a row for each fit. The first term and the first
+    cell are ``MEAN``.
     """
 
     subjects: Array
     contrasts: Mapping[str, Weights]
     terms: Mapping[str, Term]
     cells: Mapping[str, Array]
-    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    covariates: pd.DataFrame
+    fits: pd.DataFrame
 
     @property
     def names(self) -> list[str]:
@@ -73,10 +76,14 @@ class SecondLevelDesign:
             terms={name: term.take(fits) for name, term in self.terms.items()},
             cells={name: cell[fits] for name, cell in self.cells.items()},
             covariates=self.covariates.iloc[fits],
+            fits=self.fits.iloc[fits],
         )
 
     def directions(self) -> list[Array]:
-        """Return weights over fits that span the differences which the terms test."""
+        """Return weights over fits that span the differences which the terms test.
+
+        A condition's prior must be weak wherever it responds along one of these directions.
+        """
         terms = [term for name, term in self.terms.items() if name != MEAN]
         shares = (t.within / t.within.sum(axis=1, keepdims=True).clip(1) for t in terms)
         directions = [share[0] - share[1] for share in shares if len(share) == 2]
@@ -110,11 +117,13 @@ def build_design(
     session_contrasts: Sequence[str] = (),
     sessions: Sequence[str] = (),
     tests: Mapping[str, Regression] | None = None,
+    participants: Sequence[Hashable] | None = None,
 ) -> SecondLevelDesign:
     """Build the design of fits that belong to ``subjects`` and ``sessions``.
 
     ``covariates`` has numeric or categorical columns, each of which is tested beside the others.
-    ``tests`` are a model file's contrasts. Both have a row for each subject, in order.
+    ``tests`` are a model file's contrasts. Both have a row for each subject, in order, as do the
+    names in ``participants``.
     """
     table = pd.DataFrame(covariates, range(subjects[-1] + 1)).iloc[subjects]
     mean, pooled = Regression.of_mean(len(subjects)), np.ones((1, len(subjects)), bool)
@@ -122,14 +131,16 @@ def build_design(
     regressors = {name: indicators(table[name]) for name in table.columns}
     for name, tested in regressors.items():
         others = np.hstack([mean.tested, *(x for key, x in regressors.items() if key != name)])
-        terms[name] = Term(pooled, Regression(tested, others), name)
         levels = list(table[name].cat.categories) if table[name].dtype == "category" else []
+        compared = f"{levels[1]} - {levels[0]}" if len(levels) == 2 else None
+        terms[name] = Term(pooled, Regression(tested, others), name, compared)
         levels = levels if len(levels) <= MOST_GROUPS else []
         cells |= {f"{name}: {level}": (table[name] == level).to_numpy() for level in levels}
         for index, level in enumerate(levels[1:] if len(levels) > 2 else ()):
             nuisance = np.hstack([others, np.delete(tested, index, axis=1)])
             pair = Regression(tested[:, [index]], nuisance, tested)
-            terms[f"{name}: {level} - {levels[0]}"] = Term(pooled, pair, name)
+            compared = f"{level} - {levels[0]}"
+            terms[f"{name}: {compared}"] = Term(pooled, pair, name, compared)
     for name, regression in (tests or {}).items():
         if name in (*terms, *cells):
             raise UsageError(f"The name {name!r} of a contrast in --model is taken. Rename it.")
@@ -138,11 +149,15 @@ def build_design(
         name, *labels = read_session_contrast(text)
         if name in terms:
             raise UsageError(f"--session-contrast {text!r}: the name is taken. Choose another.")
-        terms[name] = Term(sides := np.array(labels)[:, None] == np.array(sessions), mean)
+        sides = np.array(labels)[:, None] == np.array(sessions)
+        terms[name] = Term(sides, mean, None, " - ".join(labels))
         paired = np.all([np.isin(subjects, subjects[fits]) for fits in sides], axis=0)
         cells |= {f"{name}: {label}": sides[at] & paired for at, label in enumerate(labels)}
     every = {**{name: {name: 1.0} for name in conditions}, **(contrasts or {})}
-    return SecondLevelDesign(subjects, every, terms, cells, table)
+    people = subjects if participants is None else [participants[index] for index in subjects]
+    visits = [session or None for session in sessions] or None
+    fits = pd.DataFrame({"participant_id": people, "session": visits})
+    return SecondLevelDesign(subjects, every, terms, cells, table, fits)
 
 
 def read_session_contrast(text: str) -> tuple[str, str, str]:

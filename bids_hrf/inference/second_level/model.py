@@ -5,33 +5,46 @@ other terms are fitted in separate passes, each with its own priors: a condition
 group and falls in the other is silent on average, but must be free to differ between the groups.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bids_hrf.arrays import Array
+from bids_hrf.inference.combination import with_shape
 from bids_hrf.inference.feature_basis import FeatureBasis
-from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, Feature
-from bids_hrf.inference.joint_model import JointModel, Weights
-from bids_hrf.inference.results import MEAN, TestKey, TestResult
+from bids_hrf.inference.features import (
+    AMPLITUDE,
+    ANY,
+    FEATURES,
+    RATIOS,
+    Feature,
+    measurable_features,
+)
+from bids_hrf.inference.joint_model import JointModel
+from bids_hrf.inference.results import MEAN, Missing, TestKey, TestResult
 from bids_hrf.inference.second_level.any_difference import Scores, omnibus_scores
 from bids_hrf.inference.second_level.comparisons import Comparison, Response
 from bids_hrf.inference.second_level.curves import GroupCurves, group_curves
-from bids_hrf.inference.second_level.design import SecondLevelDesign, build_design
+from bids_hrf.inference.second_level.design import SecondLevelDesign
 from bids_hrf.inference.second_level.one_sample import blended, one_sample_test, weighted_scores
 from bids_hrf.inference.second_level.permutation import sign_flips
+from bids_hrf.inference.second_level.regression import Regression
 from bids_hrf.inference.second_level.subjects import BlockSolution, SubjectEstimates, pool_sessions
-from bids_hrf.model.contrasts import omnibus_name, sides_of
-from bids_hrf.model.priors import UNIMODAL
+from bids_hrf.model.contrasts import omnibus_name
 from bids_hrf.settings import GroupSettings
 from bids_hrf.threads import map_threads
 
 BLOCK_VALUES = 2**22  # A block holds about this many fits x coefficients x voxels.
 
-Part = tuple[int, Array, SubjectEstimates]  # a sign, the fits that it pools, and their estimates
+
+class Part(NamedTuple):
+    """A term pools all of a subject's fits, or it subtracts one session from another."""
+
+    sign: int
+    estimates: SubjectEstimates
 
 
 class CurveKey(NamedTuple):
@@ -62,9 +75,16 @@ class Pass:
     """
 
     def __init__(
-        self, model: JointModel, design: SecondLevelDesign, levels: Array, signs: Array, mean: bool
+        self,
+        model: JointModel,
+        design: SecondLevelDesign,
+        levels: Array,
+        signs: Array,
+        mean: bool,
+        features: Sequence[Feature],
     ) -> None:
         self.model, self.design, self.signs = model, design, signs
+        self.features = (ANY, *features)
         self.terms = {
             name: term.between.take(design.first_fits)
             for name, term in design.terms.items()
@@ -72,34 +92,36 @@ class Pass:
         }
         self.cells = [name for name in design.cells if mean == (name == MEAN)]
         self.weights = {name: model.scaled(w)[0] for name, w in design.contrasts.items()}
-        self.sides = {name: sides_of(weights) for name, weights in self.weights.items()}
-        self.bases = {n: FeatureBasis(model, [w for _, w in s]) for n, s in self.sides.items()}
-        sums: dict[Any, Weights] = dict(self.weights)
-        sums |= {(n, sign): w for n, s in self.sides.items() if len(s) == 2 for sign, w in s}
-        patterns, which = model.patterns(levels)
-        self.filters = lru_cache(2)(lambda pattern: model.filters(patterns[pattern], sums))
-        self.order = np.argsort(which, kind="stable")
-        self.which = which[self.order]
+        self.basis = FeatureBasis(model)
+        self.measurable = measurable_features(self.basis, self.weights)
+        patterns, pattern = model.patterns(levels)
+        self.filters = lru_cache(2)(lambda index: model.filters(patterns[index], self.weights))
+        self.order = np.argsort(pattern, kind="stable")
+        self.pattern = pattern[self.order]
         self.size = int(np.clip(BLOCK_VALUES // (len(model.subjects) * model.size), 64, 4_096))
-        self.starts = range(0, len(which), self.size)
+        self.starts = range(0, len(pattern), self.size)
 
     def fit(self, rows: Array, start: int) -> GroupFit:
         """Fit the block of rows that begins at ``start``."""
         fit, model, cells = GroupFit(), self.model, self.design.cells
         solution = BlockSolution(
-            rows, self.which[start:][: self.size], self.filters, model.subjects
+            rows, self.pattern[start:][: self.size], self.filters, model.subjects
         )
         of_conditions: dict[str, list[Scores]] = {term: [] for term in self.terms}
         for name, contrast in self.design.contrasts.items():
             everyone = solution.estimates(name)
             for term in self.terms:
                 parts = [
-                    (sign, fits, everyone if fits.all() else solution.estimates(name, fits))
+                    Part(sign, everyone if fits.all() else solution.estimates(name, fits))
                     for sign, fits in zip((1, -1), self.design.terms[term].within, strict=False)
                 ]
-                scores, fit.tests[TestKey(name, term)] = self._any_effect(term, parts)
-                for feature, test in self._features(solution, name, term, parts):
-                    fit.tests[TestKey(name, term, feature)] = test
+                scores, any_effect = self._any_effect(term, parts)
+                tests = with_shape({ANY: any_effect} | self._features(name, term, parts))
+                if self.terms[term].tested.shape[1] > 1:  # A joint test of levels has no sign.
+                    tests = {feature: t for feature, t in tests.items() if not feature.signed}
+                fit.tests.update(
+                    {TestKey(name, term, f): t for f, t in tests.items() if f in self.features}
+                )
                 # A condition that some subjects lack would pass for a difference between them.
                 if name in model.conditions and (term == MEAN or model.measuring(contrast).all()):
                     of_conditions[term].append(scores)
@@ -111,50 +133,47 @@ class Pass:
                 key = TestKey(omnibus_name(model.conditions), term)
                 fit.tests[key] = self._omnibus(term, conditions, rows)
         by_term = sorted(fit.tests, key=lambda key: list(self.terms).index(key.term))
-        return GroupFit({key: fit.tests[key] for key in by_term}, fit.curves)
+        return GroupFit({key: permuted(fit.tests[key], self.signs) for key in by_term}, fit.curves)
 
     def _any_effect(self, term: str, parts: list[Part]) -> tuple[Scores, TestResult]:
         """Test for an effect of any shape."""
-        odds, first = self.model.log_odds, parts[0][2]
+        odds, first = self.model.log_odds, parts[0].estimates
         if term == MEAN:
             values = weighted_scores(first.matched, first.variance[0], odds)
             scores = Scores(values[None], first.variance[:1].copy(), first.present)
-            return scores, one_sample_test(values, first.present, self.signs)
+            return scores, one_sample_test(values, first.present)
         scores = Scores(
-            np.sum([sign * estimates.comparable for sign, _, estimates in parts], axis=0),
-            np.sum([estimates.variance[1:] for _, _, estimates in parts], axis=0),
-            np.all([estimates.present for _, _, estimates in parts], axis=0),
+            np.sum([sign * estimates.comparable for sign, estimates in parts], axis=0),
+            np.sum([estimates.comparable_variance for _, estimates in parts], axis=0),
+            np.all([estimates.present for _, estimates in parts], axis=0),
         ).chosen(odds, self.terms[term])
-        return scores, scores.test(self.terms[term], self.signs)
+        return scores, scores.test(self.terms[term])
 
-    def _features(
-        self, solution: BlockSolution, name: str, term: str, parts: list[Part]
-    ) -> Iterator[tuple[Feature, TestResult]]:
-        """Yield the test of each feature that a term can have. A joint test of levels has none."""
-        design, two_sided = self.terms[term], len(self.sides[name]) == 2
-        if term == MEAN and not two_sided:
-            estimates, odds = parts[0][2], self.model.log_odds[:UNIMODAL]
-            scores = weighted_scores(estimates.matched[:UNIMODAL], estimates.variance[0], odds)
-            yield AMPLITUDE, one_sample_test(scores, estimates.present, self.signs)
-        elif design.tested.shape[1] == 1:
-            responses = whole = [Response(s, e.coefficients, e.variance[0]) for s, _, e in parts]
-            if two_sided:
-                sides = (
-                    (sign * side, solution.estimates((name, side), fits))
-                    for sign, fits, _ in parts
-                    for side in (1, -1)
-                )
-                responses = [Response(s, e.coefficients, e.variance[0]) for s, e in sides]
-            comparison = Comparison(self.bases[name], responses, design, self.signs)
-            yield AMPLITUDE, comparison.amplitude(whole)
-            compares = len(responses) > 1 or design.is_difference  # One mean has no delay.
-            if compares and self.model.unreliable.isdisjoint(self.weights[name]):
-                yield from ((f, comparison.ratio(f)) for f in FEATURES if f.ratio)
+    def _features(self, name: str, term: str, parts: list[Part]) -> dict[Feature, TestResult]:
+        """Test the amplitude, and the ratio features if there are responses to compare."""
+        design, first = self.terms[term], parts[0].estimates
+        responses = whole = [Response(sign, e.curves[0], e.variance[0]) for sign, e in parts]
+        if len(first.curves) > 1:
+            responses = [
+                Response(sign * side, e.curves[at], e.variance[at])
+                for sign, e in parts
+                for at, side in ((1, 1), (2, -1))
+            ]
+        metrics = first.metric(), first.metric("side_metric")
+        comparison = Comparison(self.basis, responses, design, *metrics, first.pattern)
+        unit = self.model.scaled(self.design.contrasts[name])[1]
+        tests = {AMPLITUDE: comparison.amplitude(whole).scaled(unit)}
+        if comparison.compares and self.model.unreliable.isdisjoint(self.weights[name]):
+            tests |= comparison.ratios(self.measurable[name])
+        elif comparison.compares:
+            n = tests[AMPLITUDE].n
+            tests |= dict.fromkeys(RATIOS, TestResult.missing(0 * n + Missing.OLD_FORMAT, n))
+        return tests
 
     def _omnibus(self, term: str, conditions: list[Scores], rows: Array) -> TestResult:
         """Test all conditions together. The mean also tries one response to all of them."""
         if term != MEAN:
-            return omnibus_scores(conditions, self.terms[term]).test(self.terms[term], self.signs)
+            return omnibus_scores(conditions, self.terms[term]).test(self.terms[term])
         mapping, variance = self.model.common_response
         matched, (variance,) = pool_sessions(
             (mapping @ rows[:, :, :-1].mT).swapaxes(0, 1),
@@ -164,7 +183,13 @@ class Pass:
         common = weighted_scores(matched, variance, self.model.log_odds)
         scores = np.array([*(condition.values[0] for condition in conditions), common])
         present = np.array([*(condition.present for condition in conditions), variance > 0])
-        return one_sample_test(*blended(scores, present), self.signs)
+        return one_sample_test(*blended(scores, present))
+
+
+def permuted(test: TestResult, signs: Array) -> TestResult:
+    """Return the test with each permutation's least log p."""
+    null = test.null_maps.least_log_p(signs) if test.null_maps else np.zeros(len(signs))
+    return replace(test, null_log_p=null)
 
 
 def passes(
@@ -173,14 +198,15 @@ def passes(
     rows_of: Callable[[int], Array],
     n_permutations: int = GroupSettings.sign_flips,
     seed: int = 0,
+    features: Sequence[Feature] = FEATURES,
 ) -> Iterator[Pass]:
     """Yield the passes that a design needs. ``rows_of`` gives one fit's rows in every voxel."""
     signs = sign_flips(model.n_subjects, n_permutations, seed)
     levels = model.levels(rows_of, np.ones(len(model.subjects)))
-    yield Pass(model, design, levels, signs, mean=True)
+    yield Pass(model, design, levels, signs, True, features)
     if design.names:
         levels = np.max([levels, *(model.levels(rows_of, w) for w in design.directions())], axis=0)
-        yield Pass(model, design, levels, signs, mean=False)
+        yield Pass(model, design, levels, signs, False, features)
 
 
 def fit_group(
@@ -191,7 +217,7 @@ def fit_group(
     seed: int = 0,
     threads: int = 1,
 ) -> GroupFit:
-    """Fit all voxels in memory. ``group.maps`` streams the same passes from disk."""
+    """Test every feature of voxels in memory. ``group.maps`` streams the same passes from disk."""
     fit = GroupFit()
     for step in passes(model, design, rows.__getitem__, n_permutations, seed):
 
@@ -210,9 +236,13 @@ def fit_group(
 
 
 def maps_of(key: TestKey, test: TestResult, fdr_level: float) -> dict[str, Array]:
-    """Return a group test's maps by their ``stat-``. A test that fails everywhere has none."""
+    """Return a group test's maps by their ``stat-``.
+
+    A term that fails everywhere has none, but maps of shapes are kept even if no voxel is clear.
+    """
     maps = {"count": test.n} if key == TestKey(key.contrast) else {}
-    if np.isfinite(test.log_p).any() or key.feature.ratio:
+    expected = key.feature not in (ANY, AMPLITUDE) and np.all(test.reason != Missing.OLD_FORMAT)
+    if np.isfinite(test.log_p).any() or expected:
         maps |= test.maps(key.feature, fdr_level)
     has_correlation = key.feature == ANY and np.isfinite(test.correlation).any()
     return maps | ({"r": test.correlation} if has_correlation else {})
@@ -221,14 +251,19 @@ def maps_of(key: TestKey, test: TestResult, fdr_level: float) -> dict[str, Array
 def between_regions(
     model: JointModel, rows: Array, condition: str, pairs: Array
 ) -> dict[Feature, TestResult]:
-    """Test the ratio features of each pair's first region less its second, within subjects."""
-    design = build_design(model.subjects, [condition])
-    step = next(passes(model, design, rows.__getitem__, 2))
-    solution = BlockSolution(rows[:, step.order], step.which, step.filters, model.subjects)
+    """Test the shape of each pair's first region against its second, within subjects.
+
+    All regions get the same priors, the weakest that any of them needs.
+    """
+    levels = model.levels(rows.__getitem__, np.ones(len(rows))).max(axis=0)
+    filters = model.filters(levels, contrasts := {condition: {condition: 1.0}})
+    solution = BlockSolution(rows, np.zeros(rows.shape[1], int), lambda _: filters, model.subjects)
     estimates = solution.estimates(condition)
-    responses = [
-        Response(sign, estimates.coefficients[..., regions], estimates.variance[0][:, regions])
-        for sign, regions in zip((1, -1), np.argsort(step.order)[pairs.T], strict=True)
-    ]
-    comparison = Comparison(step.bases[condition], responses, step.terms[MEAN], step.signs)
-    return {feature: comparison.ratio(feature) for feature in FEATURES if feature.ratio}
+    each = Response(1, estimates.curves[0], estimates.variance[0])
+    responses = [each.take(pairs[:, 0]), replace(each.take(pairs[:, 1]), sign=-1)]
+    design, pattern = Regression.of_mean(model.n_subjects), np.zeros(len(pairs), int)
+    metric, basis = estimates.metric(), FeatureBasis(model)
+    features = measurable_features(basis, contrasts)[condition]
+    return with_shape(
+        Comparison(basis, responses, design, metric, metric, pattern).ratios(features)
+    )

@@ -13,9 +13,9 @@ from bids_hrf.arrays import Array, row_power
 from bids_hrf.inference.results import TestResult
 from bids_hrf.inference.second_level.permutation import NullMaps
 from bids_hrf.inference.tails import log_f_tail
+from bids_hrf.model.priors import EVIDENCE
 
 MIN_SUBJECTS = 3
-EVIDENCE = 0.25  # log odds for a shape, for each unit of its scores' sum of squares
 
 
 def sum_of_squares(scores: Array) -> Array:
@@ -79,7 +79,7 @@ def principal_scores(values: Array) -> Array:
     return (values @ axis)[:, :, 0].T
 
 
-def one_sample_test(scores: Array, present: Array, signs: Array) -> TestResult:
+def one_sample_test(scores: Array, present: Array) -> TestResult:
     """Return the two-sided t test of the scores' mean. It is NaN with too few subjects."""
     n = present.sum(axis=0)
     norm = np.sqrt(sum_of_squares(scores.astype(float)) * n) + 1e-300
@@ -88,4 +88,4 @@ def one_sample_test(scores: Array, present: Array, signs: Array) -> TestResult:
     r = null.residuals.sum(axis=0)
     mean, se = np.array([r, np.sqrt(np.maximum(1 - r**2, 1e-14) / df)]) * norm / np.maximum(n, 1)
     log_p = log_f_tail((mean / se) ** 2, 1, df)
-    return TestResult(log_p, df, n, mean, se, np.nan * r, null.least_log_p(signs), null)
+    return TestResult(log_p, df, n, mean, se, np.nan * r, null)

@@ -1,7 +1,8 @@
 """Null maps from sign-flip permutations of the subjects, which give family-wise p-values."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -35,6 +36,18 @@ class NullMaps:
     residuals: Array
     nuisance: Array
     df: Array
+
+    def placed(self, voxels: Array, count: int) -> Self:
+        """Return the null maps in ``count`` voxels, of which they have only these."""
+        arrays = []
+        for known in (self.residuals, self.nuisance, self.df):
+            arrays.append(np.zeros((*known.shape[:-1], count), known.dtype))
+            arrays[-1][..., voxels] = known
+        return type(self)(*arrays)
+
+    def where(self, kept: Array) -> Self:
+        """Return the null maps with a test only in the marked voxels."""
+        return replace(self, df=self.df * kept)
 
     def _r_squared(self, signs: Array) -> Iterator[tuple[int, Array, Array]]:
         """Yield degrees of freedom, some voxels that have them, and R² (voxels x permutations)."""

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from bids_hrf.arrays import Array, orthonormal_basis
+from bids_hrf.inference.joint_model import POORER
 from bids_hrf.inference.results import TestResult
 from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS, sum_of_squares
 from bids_hrf.inference.second_level.permutation import NullMaps
@@ -61,6 +62,11 @@ class Regression:
             return np.ones((1, len(self.tested)))
         return (columns == levels[:, None]).all(axis=2).astype(float)
 
+    @property
+    def span(self) -> float:
+        """This is the tested column's usual range: 1 for two groups, and also for the mean."""
+        return float(2 * self.tested[self.complete].std()) or 1.0 if self.complete.any() else 1.0
+
 
 def root_weights(values: Array, variance: Array, present: Array, nuisance: Array) -> Array:
     """Return ``1 / √(variance + τ²)``, with DerSimonian and Laird's τ² under the null model."""
@@ -72,7 +78,18 @@ def root_weights(values: Array, variance: Array, present: Array, nuisance: Array
     return present / np.sqrt(variance + between + 1e-30)
 
 
-def regression_test(values: Array, root: Array, design: Regression, signs: Array) -> TestResult:
+def even_root_weights(values: Array, variance: Array, present: Array, nuisance: Array) -> Array:
+    """Return ``root_weights`` that are equal, but for subjects ``POORER`` than the median one.
+
+    In real data a noisier subject also has larger responses. Weights that followed the noise would
+    bias the mean amplitude and lose power.
+    """
+    root = root_weights(values, variance, present, nuisance)
+    middle = len(root) - 1 - np.maximum(present.sum(axis=0, keepdims=True) - 1, 0) // 2
+    return np.minimum(root, np.take_along_axis(np.sort(root, axis=0), middle, axis=0) / POORER**0.5)
+
+
+def regression_test(values: Array, root: Array, design: Regression) -> TestResult:
     """Test the design's tested columns. A single column also gets its slope and standard error.
 
     With Q the tested columns made orthonormal to the nuisance, and D the groups' residual
@@ -94,7 +111,7 @@ def regression_test(values: Array, root: Array, design: Regression, signs: Array
     length = (tested[0] * np.nan_to_num(design.tested[:, :1]) * root).sum(axis=0)
     length = np.where(testable & (len(tested) == 1), length, np.nan)
     slope, se = effect[0] / length, np.sqrt(trace) / length
-    return TestResult(log_p, df, n, slope, se, np.nan * se, null.least_log_p(signs), null)
+    return TestResult(log_p, df, n, slope, se, np.nan * se, null)
 
 
 def partial_correlation(values: Array, root: Array, design: Regression) -> Array:
@@ -109,7 +126,7 @@ def fitted_values(
 ) -> tuple[Array, Array]:
     """Return the full model's fitted value for each subject, and that over its standard error."""
     columns = np.hstack([design.nuisance, design.tested])
-    root = root_weights(values, variance, present, columns)
+    root = even_root_weights(values, variance, present, columns)
     basis = weighted_basis(columns, root)
     left, leverage = residuals(values * root, basis), np.square(basis).sum(axis=0)
     noise = sum_of_squares(left) / np.maximum((present - leverage).sum(axis=0), 0.5)

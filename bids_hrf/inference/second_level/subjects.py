@@ -10,23 +10,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.joint_model import Filter
+from bids_hrf.inference.joint_model import Filter, Metric
 
 
 @dataclass(frozen=True)
 class SubjectEstimates:
-    """Holds one contrast's scores (J), basis coefficients (K) and variances (1 + J).
+    """Holds one contrast's scores (J), curves (E x K) and their variances, as ``Filter`` has them.
 
-    ``Filter`` defines them. ``filters`` has the filter of each run of voxels with one pattern of
-    priors, and ``lengths`` the number of voxels in each run.
+    ``pattern`` is each voxel's index into ``filters``.
     """
 
     matched: Array
     comparable: Array
-    coefficients: Array
+    curves: Array
     variance: Array
+    comparable_variance: Array
     filters: list[Filter]
-    lengths: list[int]
+    pattern: Array
 
     @property
     def present(self) -> Array:
@@ -35,8 +35,11 @@ class SubjectEstimates:
 
     def of_voxels(self, field: str) -> Array:
         """Return a field of each voxel's filter (voxels x ...)."""
-        values = np.array([getattr(each, field) for each in self.filters], np.float32)
-        return np.repeat(values, self.lengths, axis=0)
+        return np.array([getattr(each, field) for each in self.filters], np.float32)[self.pattern]
+
+    def metric(self, field: str = "metric") -> Metric:
+        """Return the ``metric`` or the ``side_metric`` of all filters (patterns x K x K)."""
+        return Metric(*np.stack([getattr(each, field) for each in self.filters], axis=1))
 
 
 def pool_sessions(values: Array, variance: Array, subjects: Array) -> tuple[Array, Array]:
@@ -55,25 +58,34 @@ def pool_sessions(values: Array, variance: Array, subjects: Array) -> tuple[Arra
 class BlockSolution:
     """Solves all conditions together in a block of rows (F x voxels x CK + 1).
 
-    The voxels are sorted by ``which``, their pattern of priors. For a pattern, ``filters`` returns
-    what ``JointModel.filters`` does.
+    The voxels are sorted by their ``pattern`` of priors, so they form segments of one pattern. For
+    a pattern, ``filters`` returns what ``JointModel.filters`` does.
     """
 
-    def __init__(self, rows: Array, which: Array, filters: Callable, subjects: Array) -> None:
-        starts = np.flatnonzero(np.diff(which, prepend=-1))
-        self.subjects, self.noise, self.runs = subjects, rows[:, :, -1], []
-        for start, run in zip(starts, np.split(rows, starts[1:], axis=1), strict=True):
-            mapping, by_contrast = filters(int(which[start]))
-            self.runs.append((by_contrast, mapping @ run[..., :-1].mT))
+    def __init__(self, rows: Array, pattern: Array, filters: Callable, subjects: Array) -> None:
+        patterns, starts, self.pattern = np.unique(pattern, True, True)
+        self.subjects, self.noise, self.segments = subjects, rows[:, :, -1], []
+        for each, segment in zip(patterns, np.split(rows, starts[1:], axis=1), strict=True):
+            mapping, by_contrast = filters(int(each))
+            self.segments.append((by_contrast, mapping @ segment[..., :-1].mT))
 
     def estimates(self, contrast: Hashable, fits: Array | None = None) -> SubjectEstimates:
         """Read off one contrast, from all fits or from those that ``fits`` marks."""
-        runs = [(filters[contrast], x) for filters, x in self.runs]
-        filters, lengths = [f for f, _ in runs], [x.shape[2] for _, x in runs]
-        values = np.concatenate([f.matrix @ x[:, f.columns] for f, x in runs], 2).swapaxes(0, 1)
-        variance = np.repeat(np.array([f.variance for f in filters]).T, lengths, axis=2)
+        filters: list[Filter] = [by_contrast[contrast] for by_contrast, _ in self.segments]
+        n_fits, n_curves, size, _ = filters[0].curves.shape
+        parts = [
+            np.hstack([f.scores, f.curves.reshape(n_fits, n_curves * size, -1)]) @ x[:, f.columns]
+            for f, (_, x) in zip(filters, self.segments, strict=True)
+        ]
+        values = np.concatenate(parts, axis=2).swapaxes(0, 1)
+        variance = np.array([np.hstack([f.variance, f.comparable_variance]) for f in filters]).T
+        variance = np.repeat(variance, np.bincount(self.pattern), axis=2)
         if fits is not None and not fits.all():
             values, variance = values * fits[:, None], variance * fits[:, None]
         values, variance = pool_sessions(values, variance * self.noise, self.subjects)
-        matched, comparable, coefficients = np.split(values, (len(variance) - 1) * np.arange(1, 3))
-        return SubjectEstimates(matched, comparable, coefficients, variance, filters, lengths)
+        matched, comparable, curves = np.split(values, (len(variance) - n_curves) * np.arange(1, 3))
+        curves = curves.reshape(n_curves, size, *curves.shape[1:])
+        of_curves, of_comparable = np.split(variance, [n_curves])
+        return SubjectEstimates(
+            matched, comparable, curves, of_curves, of_comparable, filters, self.pattern
+        )

@@ -1,0 +1,66 @@
+"""The table ``desc-results``, which has a row for every test in every region, at both levels."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bids_hrf.arrays import Array
+from bids_hrf.inference.results import MEAN, NOTES, TestKey, TestResult
+from bids_hrf.inference.second_level.design import Term
+
+_UNSIGNED = "This test has no direction, so it has no estimate, interval or degrees of freedom."
+
+
+def results_table(
+    tests: Mapping[TestKey, TestResult],
+    titles: Sequence[str],
+    terms: Mapping[str, Term] | None = None,
+) -> pd.DataFrame:
+    """Return the tests region by region. Each is corrected over the regions, on its own.
+
+    A group's family-wise p comes from its permutations. A single fit has none, and gets Holm's.
+    """
+    parts, contrasts = [], list(dict.fromkeys(key.contrast for key in tests))
+    for key in sorted(tests, key=lambda key: contrasts.index(key.contrast)):
+        test, term, signed = tests[key], (terms or {}).get(key.term), key.feature.signed
+        p, shown = np.exp(test.log_p.astype(float)), 1 if signed else np.nan
+        note = pd.Series(test.reason + 0 * test.n).map(NOTES)
+        columns = {
+            "roi": titles,
+            "contrast": key.contrast,
+            "term": "mean" if key.term == MEAN else (term and term.covariate) or key.term,
+            "levels": term and term.levels,
+            "feature": key.feature.name,
+            "estimate": test.estimate * shown,
+            "se": test.se * shown,
+            "ci_low": (test.estimate - test.margin) * shown,
+            "ci_high": (test.estimate + test.margin) * shown,
+            "df": test.df * shown + 0 * p,
+            "z": test.signed_z if signed else test.z,
+            "p": p,
+            "p_fdr": benjamini_hochberg(p),
+            "p_fwe": holm(p) if test.null_log_p is None else test.p_fwe,
+            "n": test.n,
+            "note": note.where(np.isnan(p), None if signed else _UNSIGNED),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def holm(p: Array) -> Array:
+    """Return Holm's corrected p. NaN is not counted.
+
+    >>> holm(np.array([0.04, np.nan, 0.01]))
+    array([0.04,  nan, 0.02])
+    """
+    order, corrected = np.argsort(p)[: np.isfinite(p).sum()], np.nan * p
+    corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1))
+    return np.minimum(corrected, 1)
+
+
+def benjamini_hochberg(p: Array) -> Array:
+    """Return the least false discovery rate at which each p passes. NaN is not counted."""
+    order, corrected = np.argsort(p)[: np.isfinite(p).sum()][::-1], np.nan * p
+    corrected[order] = np.minimum.accumulate(p[order] * len(order) / np.arange(len(order), 0, -1))
+    return corrected

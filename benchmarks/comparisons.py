@@ -1,155 +1,254 @@
-"""Size and delay on every design: ``python -m benchmarks.comparisons [PART...]``.
+"""Every feature's test on every design: ``python -m benchmarks.comparisons [PART...]``.
 
-The parts are conditions, groups, regions, one, power and real. A "region" is a study of its own
-with half a voxel's noise. Amplitude and latency vary between subjects; a subject's conditions and
-regions share its latency up to ``OWN_SD``.
+The parts are null, delay, uneven, power, canonical and real. ``cohorts`` says how the data are
+made. Groups have 20 subjects. A rate is the share of all studies that pass at p < 0.05.
 """
 
 import sys
 import warnings
-from functools import partial
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from benchmarks.calibration import run_tests
-from benchmarks.designs import AMPLITUDE_SD, DESIGNS, LATENCY_SD, coloured, courses
+from benchmarks.cohorts import Side, cohort, fitted, person
+from benchmarks.designs import DESIGNS, LONG_JITTERED, canonical_betas, coloured, courses
 from benchmarks.group_level import each_design
 from benchmarks.second_level import group_fit
-from benchmarks.truth import hrf, real_runs, table
+from benchmarks.shapes import TRUTHS, undershoot_of, width_of
+from benchmarks.truth import real_runs, table
 from bids_hrf import fit_hrf
 from bids_hrf.analysis.across_fits import laid_out
-from bids_hrf.inference.features import AMPLITUDE, DELAY
+from bids_hrf.inference.features import AMPLITUDE, ANY, DELAY, FEATURES, RATIOS, UNDERSHOOT, WIDTH
+from bids_hrf.inference.first_level import FirstLevelModel
 from bids_hrf.inference.results import MEAN, TestKey
 from bids_hrf.inference.second_level.model import between_regions as regions_test
 
-SUBJECTS, OWN_SD = 20, 0.2
-REGION = 2 * 1.6  # times the design's weak height: half the noise, and 0.4 sd in jittered events
-
-# The first side's height, both sides' peak, and how much later the first side is.
-KINDS = {"null": (1, 5, 0), "1 s": (1, 5, 1), "0.5 s": (1, 5, 0.5)}
-KINDS |= {f"twice at {peak:g} s": (2, peak, 0) for peak in (3.5, 5, 7)}
+SUBJECTS = 20
+REGION = 1.6  # times a design's weak height: 0.4 of a voxel's noise sd in jittered events
+TESTS = (ANY, *FEATURES)
+CONTRAST = {"d": {"a": 1, "b": -1}}
 
 
-def stretched(peak):
-    """The canonical curve, stretched to peak then."""
-    return lambda lags: hrf(lags * 5 / peak)
+def between_conditions(subjects, rng, size, peak, first, second, **others):
+    fits = [s.fit(rng, person(rng, size), peak, a=first, b=second, **others) for s in subjects]
+    tests = group_fit(fits[:SUBJECTS], (), CONTRAST).tests
+    return {feature: tests[TestKey("d", MEAN, feature)] for feature in TESTS}
 
 
-def signal(rng, design, events, name, first, shared, factor=REGION):
-    """One side's response (scans x regions), for each kind in turn. ``shared`` is (2 x regions)."""
-    parts = []
-    for (ratio, peak, late), (gain, delay) in zip(
-        KINDS.values(), np.split(shared, len(KINDS), axis=1), strict=True
-    ):
-        height = factor * design.height * (ratio if first else 1) / np.sqrt(ratio)
-        delays = delay + late * first + rng.normal(0, OWN_SD, len(delay))
-        parts.append(height * gain * courses(design.times, events, name, delays, stretched(peak)))
-    return np.hstack(parts)
+def between_groups(subjects, rng, size, peak, first, second):
+    later = np.arange(len(subjects)) >= SUBJECTS
+    fits = [
+        subject.fit(rng, person(rng, size), peak, a=first if is_later else second)
+        for subject, is_later in zip(subjects, later, strict=True)
+    ]
+    tests = group_fit(fits, "a", g=later).tests
+    return {feature: tests[TestKey("a", "g", feature)] for feature in TESTS}
 
 
-def person(rng, size):
-    return rng.normal([[1], [0]], [[AMPLITUDE_SD], [LATENCY_SD]], (2, size * len(KINDS)))
+def between_regions(subjects, rng, size, peak, first, second):
+    fits = []
+    for subject in subjects[:SUBJECTS]:
+        shared = person(rng, size)
+        one, other = (subject.fit(rng, shared, peak, a=side) for side in (first, second))
+        both = np.concatenate([one.coefficients, other.coefficients], axis=2)
+        fits.append(replace(one, coefficients=both, noise=np.r_[one.noise, other.noise]))
+    return regions_test(*laid_out(fits), "a", np.arange(2 * size).reshape(2, -1).T)
 
 
-def summary(rng, design, events, signals):
-    data = signals + coloured(rng, design, signals.shape[1])
-    return run_tests(data.astype(np.float32), events, design.times).statistics
+def in_one_subject(subjects, rng, size, peak, first, second):
+    """Between the conditions of one fit, at twice the height. Only noise varies."""
+    same = np.tile([[1], [0]], size)
+    fit = subjects[0].fit(rng, same, 2 * peak, fresh=True, a=first, b=second)
+    return FirstLevelModel(fit, subjects[0].df).contrast(CONTRAST["d"])[2]
 
 
-def measures(zsigned, delay, error, zdelay):
-    """Each kind's shares that pass (of all regions), and how a delay reads where it is defined."""
-    found = {}
-    for kind, own in zip(KINDS, np.split(np.arange(len(delay)), len(KINDS)), strict=True):
-        known = own[np.isfinite(delay[own])]
-        covered = np.abs(delay[known] - KINDS[kind][2]) <= 1.96 * error[known]
-        found[kind] = {
-            "size": np.mean(np.abs(zsigned[own]) > 1.96),
-            "delay": np.mean(np.abs(zdelay[own]) > 1.96),
-            "defined": len(known) / len(own),
-            "reads": float(np.mean(delay[known])) if len(known) else np.nan,
-            "covers": covered.mean() if len(known) else np.nan,
-        }
+STUDIES = (between_conditions, between_groups, between_regions, in_one_subject)
+
+
+def rate(test):
+    return float(np.mean(test.log_p < np.log(0.05)))
+
+
+def covers(test, truth):
+    known = np.isfinite(test.estimate)
+    return (
+        float(np.mean((np.abs(test.estimate - truth) <= test.margin)[known]))
+        if known.any()
+        else np.nan
+    )
+
+
+def _studies(design):
+    return STUDIES if len(design.conditions) > 1 else (between_groups, between_regions)
+
+
+def worst_null(name, size=600, seed=0):
+    """Return each study's highest false rate for each test, over all truths and both heights.
+
+    The worst of 22 noisy rates is mostly luck, so any above 0.06 is measured anew ten times as
+    precisely. With it comes the mean rate.
+    """
+    design, rng, found = DESIGNS[name], np.random.default_rng(seed), {}
+    subjects, peak = cohort(design, seed), REGION * design.height
+    for study in _studies(design):
+        for truth in TRUTHS:
+            for height in (1, 2):
+                sides, again = (Side(truth, height), Side(truth)), None
+                for feature, test in study(subjects, rng, size, peak, *sides).items():
+                    if height == 1 or feature not in (ANY, AMPLITUDE):
+                        first = rate(test)
+                        if first > 0.06:
+                            again = again or study(subjects, rng, 10 * size, peak, *sides)
+                        best = rate(again[feature]) if again else first
+                        cell = (best, first, f"{name}; {truth}; height {height}")
+                        found.setdefault((study.__name__, feature.name), []).append(cell)
     return found
 
 
-def _of_tests(size, delay):
-    return measures(size.signed_z, delay.estimate, delay.widened_se, delay.signed_z)
+def null():
+    designs, rows = each_design(worst_null).values(), []
+    for key in next(iter(designs)):
+        cells = [cell for found in designs for cell in found.get(key, ())]
+        over = sum(cell[0] > 0.07 for cell in cells)
+        mean, (worst, _, where) = np.mean([cell[1] for cell in cells]), max(cells)
+        rows.append([*key, mean, worst, where, f"{over} of {len(cells)}"])
+    table(["study", "test", "mean false rate", "worst", "where", "above 0.07"], rows)
 
 
-def between_conditions(name, size, seed=0, factor=REGION):
-    design, rng, fits = DESIGNS[name], np.random.default_rng(seed), []
-    if len(design.conditions) < 2:
-        return None
-    for _ in range(SUBJECTS):
-        events, shared = design.draw(rng), person(rng, size)
-        both = sum(signal(rng, design, events, own, own == "a", shared, factor) for own in "ab")
-        fits.append(summary(rng, design, events, both))
-    tests = group_fit(fits, (), {"d": {"a": 1, "b": -1}}).tests
-    return _of_tests(tests[TestKey("d", MEAN, AMPLITUDE)], tests[TestKey("d", MEAN, DELAY)])
+def pure_delay(name, size=3_000, seed=0):
+    """One side is 1 s later, and both are canonical or 2 s late."""
+    design, rng, found = DESIGNS[name], np.random.default_rng(seed), {}
+    truths = ("canonical", "2 s late")
+    subjects = cohort(design, seed, truths=truths)
+    for study in _studies(design):
+        for truth in truths:
+            tests = study(
+                subjects, rng, size, REGION * design.height, Side(truth, late=1), Side(truth)
+            )
+            row = {f"passes {f.name}": rate(tests[f]) for f in (AMPLITUDE, *RATIOS) if f in tests}
+            row["delay reads"] = np.nanmean(tests[DELAY].estimate)
+            row |= {f"{f.name} covered": covers(tests[f], f == DELAY) for f in RATIOS}
+            found[study.__name__, truth] = row
+    return found
 
 
-def between_groups(name, size, seed=0, factor=REGION):
-    design, rng, fits = DESIGNS[name], np.random.default_rng(seed), []
-    cells = np.repeat(["x", "y"], SUBJECTS)
-    for cell in cells:
-        events = design.draw(rng)
-        own = signal(rng, design, events, "a", cell == "y", person(rng, size), factor)
-        fits.append(summary(rng, design, events, own))
-    tests = group_fit(fits, "a", g=cells == "y").tests
-    return _of_tests(tests[TestKey("a", "g", AMPLITUDE)], tests[TestKey("a", "g", DELAY)])
+def delay():
+    designs = each_design(pure_delay)
+    cells = pd.DataFrame(
+        {(*key, name): row for name, found in designs.items() for key, row in found.items()}
+    ).T
+    ranges = cells.groupby(level=0, sort=False).agg(lambda x: f"{x.min():.3f} to {x.max():.3f}")
+    table(["a pure 1 s", *ranges.index], [[name, *row] for name, row in ranges.T.iterrows()])
 
 
-def between_regions(name, size, seed=0):
-    design, rng, fits = DESIGNS[name], np.random.default_rng(seed), []
-    for _ in range(SUBJECTS):
-        events, shared = design.draw(rng), person(rng, size)
-        both = np.hstack([signal(rng, design, events, "a", first, shared) for first in (1, 0)])
-        fits.append(summary(rng, design, events, both))
-    test = regions_test(*laid_out(fits), "a", np.arange(both.shape[1]).reshape(2, -1).T)[DELAY]
-    return measures(np.nan * test.z, test.estimate, test.widened_se, test.signed_z)
+def uneven(size=4_000):
+    """False rates where the sides differ in more than their response."""
+    rng, design, rows = np.random.default_rng(0), DESIGNS["jittered"], []
+
+    def relabelled(names):
+        def draw(rng):
+            events = design.draw(rng)
+            return events.assign(trial_type=rng.permutation(np.resize(list(names), len(events))))
+
+        return cohort(replace(design, draw=draw), size=SUBJECTS)
+
+    rare, three = relabelled("abbbbbbb"), relabelled("abc")
+    poorer = cohort(design, size=SUBJECTS) + cohort(design.halved(), 1, SUBJECTS, noise_sd=1)
+    cases = {
+        "one trial in eight": (between_conditions, rare, 0.4, {}),
+        "the same without a response": (between_conditions, rare, 0, {}),
+        "beside a strong third of two lobes": (
+            between_conditions,
+            three,
+            0.4,
+            {"c": Side("two lobes", 3)},
+        ),
+        "a group with half the trials and twice the noise": (between_groups, poorer, 0.6, {}),
+        "the same without any response": (between_groups, poorer, 0, {}),
+        "groups of 20 and 6": (between_groups, poorer[:26], 1, {}),
+    }
+    for name, (study, subjects, peak, others) in cases.items():
+        found = [
+            study(subjects, rng, size, peak, Side(t), Side(t), **others)
+            for t in ("canonical", "two lobes")
+        ]
+        rows.append([name, *(max(rate(tests[f]) for tests in found) for f in TESTS)])
+    table(["equal responses", *(f.name for f in TESTS)], rows)
 
 
-def in_one_subject(name, size, seed=0, factor=2 * REGION):
-    """Between conditions within one fit, where only noise varies."""
-    design, rng = DESIGNS[name], np.random.default_rng(seed)
-    if len(design.conditions) < 2:
-        return None
-    events, parts = design.draw(rng), []
-    for ratio, peak, late in KINDS.values():
-        first, second = (
-            courses(design.times, events, own, [delay], stretched(peak))
-            for own, delay in (("a", late), ("b", 0))
-        )
-        both = factor * design.height * (ratio * first + second) / np.sqrt(ratio)
-        parts.append(both + coloured(rng, design, size))
-    found = fit_hrf(np.hstack(parts), events, design.times, contrast=["AB=a-b"]).stats
-    return measures(*(found[stat]["AB"] for stat in ("zsigned", "delay", "delaysd", "zdelay")))
-
-
-def report(study, size=800):
-    twice = [kind for kind in KINDS if kind.startswith("twice")]
-    columns = {"null: size": ("null", "size"), "null: delay": ("null", "delay")}
-    columns |= {kind: (kind, "delay") for kind in twice}
-    columns |= {f"1 s: {m}": ("1 s", m) for m in ("size", "defined", "reads", "covers", "delay")}
-    columns |= {"0.5 s: delay": ("0.5 s", "delay"), "twice: size": (twice[1], "size")}
-    found = each_design(study, size)
-    rows = [[n, *(row[k][m] for k, m in columns.values())] for n, row in found.items() if row]
-    table(["design", *columns], rows)
-
-
-def power():
-    """On the jittered design, by the height of the response."""
+def power(size=2_000):
+    """At a peak of 1 noise sd in 300 scans; then the delay's power on the jittered design."""
+    rng, subjects, rows, usual = (
+        np.random.default_rng(0),
+        cohort(LONG_JITTERED),
+        [],
+        TRUTHS["canonical"],
+    )
+    for study in STUDIES:
+        for truth in ("30% wider", "wider main lobe", "deep undershoot", "slower fall"):
+            tests = study(subjects, rng, size, 0.5, Side(truth), Side())
+            feature, measure = (
+                (UNDERSHOOT, undershoot_of) if "under" in truth else (WIDTH, width_of)
+            )
+            true = measure(TRUTHS[truth]) - measure(usual)
+            row = [rate(tests[f]) if f in tests else "" for f in TESTS]
+            reads = np.nanmean(tests[feature].estimate)
+            rows.append([study.__name__, truth, *row, true, reads, covers(tests[feature], true)])
+        tests = study(subjects, rng, size, 0.5, Side(height=1.3), Side())
+        if AMPLITUDE in tests:
+            true, row = (
+                0.15 * (1 + (study == in_one_subject)),
+                [rate(tests[f]) if f in tests else "" for f in TESTS],
+            )
+            reads = np.mean(tests[AMPLITUDE].estimate)
+            rows.append(
+                [study.__name__, "30% higher", *row, true, reads, covers(tests[AMPLITUDE], true)]
+            )
+    table(["study", "truth", *(f.name for f in TESTS), "true", "reads", "covered"], rows)
+    subjects = cohort(DESIGNS["jittered"], truths=["canonical"])
     rows = [
         [
-            height,
-            between_conditions("jittered", 1_000, 0, 8 * height)["0.5 s"]["delay"],
-            between_groups("jittered", 1_000, 0, 8 * height)["1 s"]["delay"],
+            peak,
+            rate(between_conditions(subjects, rng, size, peak, Side(late=0.5), Side())[DELAY]),
+            rate(between_groups(subjects, rng, size, peak, Side(late=1), Side())[DELAY]),
         ]
-        for height in (0.25, 0.4, 0.5, 0.6)
+        for peak in (0.25, 0.4, 0.5, 0.6)
     ]
     table(["peak over a voxel's noise sd", "0.5 s between conditions", "1 s between groups"], rows)
+
+
+def beside_canonical(name, size=300, seed=0):
+    """Return our mean signed z over the canonical GLM's, for a weak difference of amplitudes.
+
+    All conditions respond, which is the worst case for a model that lets their shapes vary.
+    """
+    design, rng, ratios = DESIGNS[name], np.random.default_rng(seed), {}
+    if len(design.conditions) < 2:
+        return None
+    for truth in ("canonical", "2 s late"):
+        fits, betas = [], []
+        for _ in range(SUBJECTS):
+            events, (gain, late) = design.draw(rng), person(rng, size)
+            data = coloured(rng, design, size) / 2
+            for condition in design.conditions:
+                height = design.height * (1.6 if condition == "a" else 1.2)
+                data += (
+                    height * gain * courses(design.times, events, condition, late, TRUTHS[truth])
+                )
+            fits.append(fitted(data, events, design.times)[0])
+            found = canonical_betas(design, events, data)
+            betas.append(found["a"] - found["b"])
+        ours = group_fit(fits, (), CONTRAST).tests[TestKey("d", MEAN, AMPLITUDE)]
+        ratios[truth] = np.mean(ours.estimate / ours.se) / np.mean(stats.ttest_1samp(betas, 0)[0])
+    return ratios
+
+
+def canonical():
+    rows = [[name, *row.values()] for name, row in each_design(beside_canonical).items() if row]
+    table(["our t over the canonical GLM's", "canonical", "2 s late"], rows)
 
 
 def against_nilearn(name):
@@ -182,13 +281,6 @@ def real():
 
 
 if __name__ == "__main__":
-    parts = {
-        "conditions": partial(report, between_conditions),
-        "groups": partial(report, between_groups),
-        "regions": partial(report, between_regions),
-        "one": partial(report, in_one_subject),
-        "power": power,
-        "real": real,
-    }
+    parts = {part.__name__: part for part in (null, delay, uneven, power, canonical, real)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -58,11 +58,11 @@ def _events(onsets, names, duration=0.0):
     return pd.DataFrame({"onset": onsets, "duration": duration, "trial_type": names})
 
 
-def _jittered(grid=None, duration=0.0):
+def _jittered(grid=None, duration=0.0, count=40, end=510):
     def draw(rng):
-        onsets = np.cumsum(2 + rng.exponential(4, 80))
+        onsets = np.cumsum(2 + rng.exponential(4, 2 * count))
         onsets = np.round(onsets / grid) * grid if grid else onsets
-        return _events(onsets, rng.permutation(list("ab") * 40), duration).query("onset < 510")
+        return _events(onsets, rng.permutation(list("ab") * count), duration)[onsets < end]
 
     return draw
 
@@ -141,6 +141,8 @@ DESIGNS = {
     "ds002872 illusion": _real("ds002872_illusion", 1.224, 420, 0.08, blocks=True),
     "ds003858 incentives": _real("ds003858_MID", 2.0, 900, 0.07, blocks=True),
 }
+# The design on which the tests of width and undershoot have their stated power.
+LONG_JITTERED = Design(_jittered(count=48, end=585), 2.0, 600, 0.25)
 
 
 def available():

@@ -1,86 +1,134 @@
-"""Many simulated studies of one design, from a few first-level fits.
+"""Whole studies through the command line: ``python -m benchmarks.studies [PART...]``.
 
-A fit's basis coefficients are linear in its data. So each subject's noise and each possible
-response are fitted once, and a study adds them up. Every "region" is a study of its own, with half
-a voxel's noise. The responses come from ``designs`` and ``shapes``, not from the package's code.
+The parts are simulated (every design, as in ``group_level``) and haxby (its runs as subjects).
 """
 
-from dataclasses import dataclass, replace
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import nibabel as nib
 import numpy as np
+import pandas as pd
+from scipy import stats
 
-from benchmarks.designs import AMPLITUDE_SD, LATENCY_SD, coloured, courses
-from benchmarks.shapes import TRUTHS
-from bids_hrf import ModelSettings
-from bids_hrf.inference.any_shape import any_shape_test
-from bids_hrf.inference.sufficient import Information, SufficientStatistics
-from bids_hrf.model.design import build_design
-from bids_hrf.model.noise import NoiseFit
-from bids_hrf.model.noise_fit import estimate_noise
-from bids_hrf.model.series import Series
-from bids_hrf.solver.problem import Problem
+from benchmarks import group_level
+from benchmarks.processes import APP
+from benchmarks.truth import data_folder, table
 
-DELAYS = np.arange(-25, 36) / 10
-OWN_SD = 0.2  # seconds by which a subject's conditions or regions depart from its latency
+REGIONS = 20  # of each kind
 
 
-def fitted(data, events, times, noise_of=None):
-    """Return the sufficient statistics of data, and the problem.
-
-    ``noise_of`` is an earlier problem, whose commonest noise model is then used.
-    """
-    series, settings = Series.from_arrays(data), ModelSettings()
-    if noise_of is None:
-        design = build_design(events, times, settings=settings)
-        problem = noise_of = Problem(series, design, estimate_noise(series, design, settings)[0])
-    else:
-        model = noise_of.noise.models[np.bincount(noise_of.noise.labels).argmax()]
-        problem = Problem(series, noise_of.design, NoiseFit.uniform(model, data.shape[1], 1))
-    information, effects = Information.of(noise_of), np.eye(len(problem.design.conditions))
-    found = problem.run(lambda system: any_shape_test(system, effects, information))
-    theta = found["theta"].transpose(1, 2, 0)
-    return SufficientStatistics(information, theta, found["noise"]), problem
+def write_study(root, design, subjects):
+    """Write (series, events) for each subject as fMRIPrep would leave them, in rows of 20."""
+    timing = {"RepetitionTime": design.tr, "SliceTimingCorrected": True}
+    root.mkdir(parents=True)
+    (root / "dataset_description.json").write_text('{"Name": "study", "BIDSVersion": "1.10.0"}')
+    (root / "task-a_bold.json").write_text(json.dumps(timing | {"StartTime": design.start_time}))
+    for index, (data, events) in enumerate(subjects, 1):
+        stem = root / f"sub-{index:02}/func/sub-{index:02}_task-a"
+        stem.parent.mkdir(parents=True)
+        save(1000 + 10 * data.T, f"{stem}_bold.nii", design.tr)
+        events.to_csv(f"{stem}_events.tsv", sep="\t", index=False)
+    return save(np.ones(data.shape[1]), root.parent / "mask.nii")
 
 
-@dataclass(frozen=True)
-class Side:
-    """One response. ``height`` multiplies the study's peak, and ``late`` is in seconds."""
-
-    truth: str = "canonical"
-    height: float = 1.0
-    late: float = 0.0
-
-
-class Subject:
-    """Holds the fits of one subject's noise, and of each truth at each of ``DELAYS``."""
-
-    def __init__(self, rng, design, n_voxels=400, truths=tuple(TRUTHS)):
-        events = design.draw(rng)
-        noise = coloured(rng, design, n_voxels) / 2
-        self.noise, problem = fitted(noise.astype(np.float32), events, design.times)
-        keys = [(name, truth) for name in design.conditions[:3] for truth in truths]
-        signals = [courses(design.times, events, c, DELAYS, TRUTHS[truth]) for c, truth in keys]
-        theta = fitted(np.hstack(signals), events, design.times, problem)[0].coefficients
-        self.signals = dict(zip(keys, np.split(theta.astype("f"), len(keys), axis=2), strict=True))
-
-    def fit(self, rng, person, peak, noisy=True, **sides):
-        """Return a fit in which each named condition has the response of its ``Side``."""
-        gain, latency = person
-        drawn = rng.integers(len(self.noise.noise), size=len(gain))
-        theta = self.noise.coefficients[..., drawn] * noisy
-        for name, side in sides.items():
-            late = latency + side.late + rng.normal(0, OWN_SD, len(gain)) * (latency != 0)
-            at = np.clip(np.round((late - DELAYS[0]) * 10).astype(int), 0, len(DELAYS) - 1)
-            theta = theta + peak * side.height * gain * self.signals[name, side.truth][..., at]
-        return replace(self.noise, coefficients=theta, noise=self.noise.noise[drawn])
+def save(values, path, step=1.0):
+    """Write (voxels x ...) as an image in a template's space, whose voxels keep their order."""
+    volume = values.reshape(20, -1, 1, *values.shape[1:], order="F").astype(np.float32)
+    image = nib.Nifti1Image(volume, np.eye(4))
+    image.set_sform(np.eye(4), "mni")
+    image.header["pixdim"][4] = step
+    image.to_filename(path)
+    return path
 
 
-def person(rng, size):
-    """Draw one subject's gain and latency (2 x studies)."""
-    return rng.normal([[1], [0]], [[AMPLITUDE_SD], [LATENCY_SD]], (2, size))
+def read(out, ending):
+    """Return the one image in a folder that ends so, as (... x voxels)."""
+    (path,) = out.glob(f"*{ending}.nii.gz")
+    values = nib.load(path).get_fdata()
+    return values.reshape(-1, *values.shape[3:], order="F").T
 
 
-def cohort(design, seed=0, size=40, **options):
-    """Return the subjects of a design."""
-    rng = np.random.default_rng(seed)
-    return [Subject(rng, design, **options) for _ in range(size)]
+def both_levels(root, out, *flags):
+    for level in ("participant", "group"):
+        command = [*APP, root, out, level, "--no-report", "--nprocs", "1", *flags]
+        subprocess.run(list(map(str, command)), check=True, capture_output=True)
+    return out / "group"
+
+
+def on_command_line(design, subjects, places):
+    """Give what ``group_level.on_arrays`` does. Some voxels of the regions' kinds are regions."""
+    with TemporaryDirectory() as folder:
+        root, labels = Path(folder) / "data", np.zeros(subjects[0][0].shape[1])
+        chosen = np.r_[places["region"][:REGIONS], places["late region"][:REGIONS]]
+        labels[chosen] = np.arange(len(chosen)) + 1
+        flags = ["--mask", write_study(root, design, subjects)]
+        flags += ["--rois", save(labels, root.parent / "rois.nii")]
+        flags += ["--contrast", "AB=a-b"] * (len(design.conditions) > 1)
+        out = both_levels(root, root.parent / "out", *flags)
+        names = [*design.conditions, "omnibus", *["AB"] * (len(design.conditions) > 1)]
+        z = {name: read(out, f"contrast-{name}_stat-z_statmap") for name in names}
+        curves = {s: read(out, f"-a_stat-{s}_statmap") for s in ("height", "ttp", "ttpsd")}
+        curves["mean"] = read(out, "-a_stat-debiased_hrf")
+        curves["error"] = read(out, "-a_stat-debiasedsd_hrf")
+        means, shapes = (
+            pd.read_csv(out / f"task-a_desc-{desc}_hrf.tsv", sep="\t").query("trial_type == 'a'")
+            for desc in ("roimeans", "roishapes")
+        )
+    regions = {stat: shapes[stat].to_numpy() for stat in ("height", "ttp", "ttpsd")}
+    for name, column in (("mean", "effect"), ("error", "sd")):
+        regions[name] = means[column].to_numpy().reshape(len(chosen), -1).T
+    return z, curves, regions
+
+
+def simulated():
+    found = group_level.mean(1_500, on_command_line)
+    pooled = pd.DataFrame(row for _, _, _, rows in found.values() for row in rows.values())
+    table(["regions, over all designs", *pooled], [["mean", *pooled.mean()]])
+
+
+def haxby():
+    """Discoveries at FDR 0.05, beside a t test of nilearn's canonical betas in the same voxels."""
+    from nilearn.glm.first_level import FirstLevelModel
+
+    source = data_folder() / "haxby"
+    with TemporaryDirectory() as folder:
+        root = Path(folder) / "data"
+        shutil.copytree(source, root, ignore=shutil.ignore_patterns("sub-*"))
+        root.chmod(0o700)
+        for file in source.glob("sub-01/func/*"):
+            run, ending = file.name.split("_run-")[1].split("_")
+            (root / f"sub-{run}/func").mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, root / f"sub-{run}/func/sub-{run}_task-objects_{ending}")
+        out = both_levels(root, root.parent / "out", "--assume-aligned")
+        everywhere = read(out, "desc-count_statmap") == 12
+        like = nib.load(next(out.glob("*mask.nii.gz")))
+        inside = everywhere.reshape(like.shape, order="F")
+        mask = nib.Nifti1Image(inside.astype("u1"), like.affine)
+        models = [
+            FirstLevelModel(2.5, hrf_model="spm", high_pass=1 / 128, mask_img=mask).fit(
+                bold, pd.read_csv(str(bold).replace("bold.nii.gz", "events.tsv"), sep="\t")
+            )
+            for bold in sorted(root.glob("sub-*/func/*bold.nii.gz"))
+        ]
+        rows = []
+        for name in models[0].design_matrices_[0].filter(regex="^(?!drift|constant)"):
+            maps = (m.compute_contrast(name, output_type="effect_size") for m in models)
+            betas = [image.get_fdata().ravel("F")[everywhere] for image in maps]
+            ours = stats.norm.sf(read(out, f"-{name}_stat-z_statmap")[everywhere])
+            both = (ours, stats.ttest_1samp(betas, 0).pvalue)
+            rows.append(
+                [name, *(int((stats.false_discovery_control(p) <= 0.05).sum()) for p in both)]
+            )
+    total = np.sum([row[1:] for row in rows], axis=0).tolist()
+    table([f"of {everywhere.sum()} voxels", "bids_hrf", "canonical"], [*rows, ["all", *total]])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (simulated, haxby)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

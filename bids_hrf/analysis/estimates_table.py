@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis, Reference
+from bids_hrf.inference.feature_basis import FURTHEST, PEAKS, FeatureBasis, Reference
 from bids_hrf.inference.features import (
     AMPLITUDE,
     CLEAR_Z,
@@ -94,11 +94,14 @@ def estimates_table(
     means = (curves.values * shares[..., None]).sum(axis=1)
     of_means = (curves.variance * shares**2).sum(axis=1)
     scores = (means / np.sqrt(of_means + 1e-300)[..., None]).transpose(1, 2, 0)
-    peak = basis.likeliest(scores, metric, regions)
+    peak = basis.plausible(basis.likeliest(scores, metric, regions))
     reading, of_reading = (x[regions, peak] for x in basis.amplitude(metric))
     alpha, of_alpha = curves.read(reading)
     expected, clear = _expected(alpha, of_alpha, shares)
-    near = np.array([basis.near(mean[None], peak, basis.matched(metric)) for mean in means])
+    own = [
+        basis.likeliest(score, metric, regions) for score in np.split(scores, len(means), axis=2)
+    ]
+    near = (np.abs(PEAKS[own] - PEAKS[peak]) <= FURTHEST) & (basis.plausible(np.array(own)) == own)
     old = np.isin(model.conditions, list(model.unreliable))[:, None, None]
     reason = np.select(
         [old, ~clear, ~near[:, None]], [Missing.OLD_FORMAT, Missing.UNCLEAR, Missing.APART]
@@ -139,7 +142,7 @@ def estimates_table(
     table["condition"] = np.array(model.conditions)[condition]
     for feature, (estimate, se) in values.items():
         table[feature.column], table[f"{feature.column}_se"] = estimate[at], se[at]
-    table["note"] = [NOTES[each] if each else None for each in reason[at]]
     covariates = design.covariates.iloc[fits].reset_index(drop=True)
-    table = table.join(covariates, rsuffix="_covariate")
-    return table[[*table.columns.drop("note"), "note"]]
+    for name, column in covariates.items():
+        table[f"{name}_covariate" if name in (*table, "note") else name] = column
+    return table.assign(note=[NOTES[each] if each else None for each in reason[at]])

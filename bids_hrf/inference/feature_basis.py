@@ -24,7 +24,7 @@ from bids_hrf.settings import USUAL_PEAK
 
 PEAKS = np.arange(30, 121) / 10  # in seconds, before --hrf-peak stretches them
 PEAK_SD = 1.0  # seconds; about the spread of peak times over people and regions
-LEAST_LIKENESS = 0.6  # of a curve's score at its own best peak; 2 s away it falls to this
+FURTHEST = 2.0  # seconds from the reference, beyond which a ratio stops rising with the delay
 _TINY = 1e-9  # keeps a shape that lies outside the lags from dividing by zero
 
 
@@ -57,7 +57,7 @@ class FeatureBasis:
         self.model, stretch = model, model.peak / USUAL_PEAK
         lags, basis = model.lags, model.basis
         since = lags / stretch - (PEAKS - USUAL_PEAK)[:, None]
-        self.peaks, self.shapes = PEAKS * stretch, canonical_hrf(since) @ basis.T
+        self.shapes = canonical_hrf(since) @ basis.T
         self.undershoots = undershoot_lobe(since) @ basis.T
         self.slopes = (canonical_hrf(since - 0.05) - canonical_hrf(since + 0.05)) @ basis.T
         self.log_odds = -(((PEAKS - (peak or model.peak) / stretch) / PEAK_SD) ** 2) / 2
@@ -65,41 +65,38 @@ class FeatureBasis:
         slopes = spline_readout(basis, lags, lags)[:, 1].T
         self.shift, self.stretch = -slopes @ basis.T, -(slopes * lags) @ basis.T
 
-    def matched(self, metric: Metric) -> Array:
-        """Return the weights (... x J x K) of each shape's score, all of one variance."""
-        power = ((self.shapes @ metric.information) * self.shapes).sum(axis=-1, keepdims=True)
-        return self.shapes @ metric.precision / np.sqrt(np.abs(power) + _TINY)
-
     def likeliest(self, curves: Array, metric: Metric, pattern: Array) -> Array:
         """Return each voxel's most probable peak for curves in noise units (voxels x K x count).
 
-        The voxels are sorted by ``pattern``, their index into the metric. A best fit at an end of
-        the range is no peak but an early dip or a drift, and there the usual peak is taken.
+        The voxels are sorted by ``pattern``, their index into the metric. A shape s has the score
+        ``sᵗ M curve / √(sᵗ I s)``, and its squares are summed over the curves.
         """
-        matched = self.matched(metric).astype(np.float32)
+        seen = np.abs(((self.shapes @ metric.information) * self.shapes).sum(axis=-1)) + _TINY
+        matched = (self.shapes @ metric.precision / np.sqrt(seen)[..., None]).astype(np.float32)
         products = (curves @ curves.mT).astype(np.float32).reshape(len(curves), -1)
         segments = np.split(products, np.searchsorted(pattern, np.arange(1, len(matched))))
         forms = (matched[..., None] * matched[..., None, :]).reshape(*matched.shape[:2], -1)
         power = np.vstack([each @ form.T for each, form in zip(segments, forms, strict=True)])
-        best = (EVIDENCE * power + self.log_odds.astype(np.float32)).argmax(axis=1)
-        return np.where(np.isin(best, (0, len(PEAKS) - 1)), self.log_odds.argmax(), best)
+        return (EVIDENCE * power + self.log_odds.astype(np.float32)).argmax(axis=1)
+
+    def plausible(self, peak: Array) -> Array:
+        """Replace a peak at an end of the range, which is a dip or a drift, by the usual one."""
+        return np.where(np.isin(peak, (0, len(PEAKS) - 1)), self.log_odds.argmax(), peak)
 
     def amplitude(self, metric: Metric) -> Readout:
         """Read each shape's amplitude beside its derivative, so that a small delay adds nothing."""
         each = metric.take(np.s_[..., None, :, :])
         return readouts(np.stack([self.shapes, self.slopes], axis=1), each)[0]
 
-    def near(self, curves: Array, peak: Array, matched: Array) -> Array:
-        """Return where all curves (count x voxels x K) are near enough the chosen peak.
 
-        Beyond that a ratio no longer rises with the delay. ``matched`` is (voxels x J x K).
-        """
-        scores = matched @ curves.transpose(1, 2, 0)
-        chosen, best = (
-            np.take_along_axis(scores, at, axis=1)[:, 0]
-            for at in (peak[:, None, None], np.abs(scores).argmax(axis=1, keepdims=True))
-        )
-        return np.min(chosen * best >= LEAST_LIKENESS * best**2, axis=1)
+def midway(peaks: Array) -> tuple[Array, Array]:
+    """Return the middle of several curves' peaks (curves x voxels), and where ratios are valid.
+
+    All curves must be near the middle, and none at an end of the range.
+    """
+    first, last = peaks.min(axis=0), peaks.max(axis=0)
+    inside = (first > 0) & (last < len(PEAKS) - 1)
+    return (first + last) // 2, inside & (PEAKS[last] - PEAKS[first] <= 2 * FURTHEST)
 
 
 @dataclass(frozen=True)

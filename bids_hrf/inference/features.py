@@ -29,7 +29,8 @@ class Feature:
     A *ratio* feature does not depend on the amplitude, and is valid only where all compared
     responses are clear. Its ``change`` is what one unit of it adds to the reference curve, and
     ``value`` is the reference's own value, which goes into the subjects' table as ``column``.
-    ``typical`` is a difference of ordinary size. A design that cannot see one has no such test.
+    ``typical`` is a difference of ordinary size. A design that cannot see one has no such test,
+    and nor do curves that stop before the feature ``ends``, in multiples of the usual peak time.
     A group's ``widened`` standard error is scaled so that ± 1.96 of it is the 95% interval.
     """
 
@@ -42,6 +43,7 @@ class Feature:
     value: Callable[[Reference], Array] = lambda reference: np.zeros(1)
     column: str = ""
     typical: float = 1.0
+    ends: float = 0.0
     widened: bool = False
 
     @property
@@ -108,6 +110,7 @@ WIDTH = Feature(
     value=lambda h: h.shape["fwhm"],
     column="width",
     typical=1.5,
+    ends=2.4,
 )
 UNDERSHOOT = Feature(
     "undershoot",
@@ -118,6 +121,7 @@ UNDERSHOOT = Feature(
     value=lambda h: -h.shape["undershoot"] / h.shape["height"],
     column="undershoot",
     typical=0.25,
+    ends=4.0,
 )
 SHAPE = Feature("shape", suffix="shape", adjectives=("of another shape",))
 FEATURES = (AMPLITUDE, DELAY, WIDTH, UNDERSHOOT, SHAPE)
@@ -157,11 +161,11 @@ def measurable_features(
 
 def _measurable(basis: FeatureBasis, metric: Metric) -> list[Feature]:
     """Each feature must be told from the measurable ones before it."""
-    metric, peak = metric.take(None), basis.log_odds.argmax(keepdims=True)
+    metric, peak = metric.take(None), np.array([basis.log_odds.argmax()])
     reference = Reference.of(basis, peak, basis.shapes[peak], np.array([1e12]), metric)
     of_amplitude, found = basis.amplitude(metric).variance[0, peak], list[Feature]()
     for feature in RATIOS:
-        if feature == DELAY or found:
+        if (feature == DELAY or found) and feature.ends * basis.model.peak <= basis.model.lags[-1]:
             variance = ratio_readouts([*found, feature], reference, metric)[feature].variance
             found += [feature] * bool(variance < of_amplitude * (HOPELESS_Z * feature.typical) ** 2)
     return found

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.inference.combination import with_shape
-from bids_hrf.inference.feature_basis import FeatureBasis, Reference
+from bids_hrf.inference.feature_basis import FeatureBasis, Reference, midway
 from bids_hrf.inference.features import (
     AMPLITUDE,
     CLEAR_Z,
@@ -83,14 +83,15 @@ class FirstLevelModel:
                 return (product * w.swapaxes(0, 1)).sum(axis=(1, 2)) * n[at]
 
             variances = np.outer(each.variance[0, 1:], noise)
-            peak = self._peak(curves[1:], variances, each.metric)
+            total = curves[1:].sum(axis=0) * variances.all()  # It lies half-way between the sides.
+            peak = self.basis.plausible(self._peak(total, variances.sum(axis=0), each.metric))
             reading = self.basis.amplitude(each.metric).weights * unit
             of_reading = ((reading @ covariance[0, :, 0]) * reading).sum(axis=1)
             amplitude = (reading[peak] * curves[0]).sum(axis=1), np.sqrt(of_reading[peak] * noise)
             tests = {AMPLITUDE: TestResult.of_t(*amplitude, self.df)}
             if variances.all():
                 sides = curves[1:], variances, each.side_metric
-                tests |= self._ratios(features, peak, *sides, variance_of)
+                tests |= self._ratios(features, *sides, variance_of)
             for feature, test in tests.items():
                 rows[feature][:, voxels] = test.rows()
         return curve, variance, with_shape({f: TestResult.of_rows(r) for f, r in rows.items()})
@@ -114,19 +115,15 @@ class FirstLevelModel:
             return first**2 + second**2 - 2 * correlations[at] * first * second
 
         features = measurable_features(self.basis, contrasts)[condition]
-        peak = self._peak(curves, variances, each.metric)
-        return with_shape(self._ratios(features, peak, curves, variances, each.metric, variance_of))
+        return with_shape(self._ratios(features, curves, variances, each.metric, variance_of))
 
-    def _peak(self, curves: Array, variances: Array, metric: Metric) -> Array:
-        """Choose the peak of the sum of two curves, which lies half-way between their own."""
-        scale = variances.all(axis=0) / np.sqrt(variances.sum(axis=0) + 1e-30)
-        total = (curves.sum(axis=0) * scale[:, None])[..., None]
-        return self.basis.likeliest(total, metric.take(None), np.zeros(len(scale), int))
+    def _peak(self, curve: Array, variance: Array, metric: Metric) -> Array:
+        scores = (curve / np.sqrt(variance + 1e-30)[:, None])[..., None]
+        return self.basis.likeliest(scores, metric.take(None), np.zeros(len(curve), int))
 
     def _ratios(
         self,
         features: Sequence[Feature],
-        peak: Array,
         curves: Array,
         variances: Array,
         metric: Metric,
@@ -137,14 +134,14 @@ class FirstLevelModel:
         ``variances`` (2 x voxels) are those of their canonical amplitudes. For the features other
         than delay, each curve is first shifted back by its own delay.
         """
+        peak, near = midway(np.array([*map(self._peak, curves, variances, [metric] * 2)]))
         ones, amplitude = np.ones(len(peak), int), self.basis.amplitude(metric)
         tests = dict.fromkeys(RATIOS, TestResult.missing(Missing.FEATURE * ones, ones))
         reading, reason = amplitude.weights[peak], Missing.UNCLEAR * ones
         alphas, at = (reading * curves).sum(axis=2, keepdims=True), np.arange(len(peak))
         for side, alpha in zip(_SIDES, alphas[..., 0], strict=True):
             at = at[alpha[at] ** 2 > CLEAR_Z**2 * variance_of(side * reading[at], at)]
-        reason[at] = Missing.APART
-        at = at[self.basis.near(curves[:, at], peak[at], self.basis.matched(metric))]
+        reason[at], at = Missing.APART, at[near[at]]
         tests |= dict.fromkeys(features, TestResult.missing(reason, ones))
         if not (features and len(at)):
             return tests

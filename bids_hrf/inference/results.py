@@ -33,7 +33,7 @@ NOTES = {
     Missing.FEATURE: "The design cannot measure this feature, because of its timing or the "
     "length of the curves.",
     Missing.UNCLEAR: "A response is too weak here to have a shape.",
-    Missing.APART: "The responses peak too far apart, or too far from the usual time, for their "
+    Missing.APART: "The responses peak too far apart, or too far from --hrf-peak, for their "
     "shapes to be compared.",
     Missing.OLD_FORMAT: "Some fits are of format version 1. Repeat their participant level.",
 }

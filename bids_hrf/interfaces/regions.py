@@ -108,7 +108,8 @@ class _TrialInputs(_SelectInputs):
 
 class _TrialOutputs(_SelectOutputs):
     curves_file = File(exists=True, desc="each region's curves with their sd")
-    tests_file = File(exists=True, desc="each region's tests of any response, amplitude and delay")
+    tests_file = File(exists=True, desc="each region's tests, with a column for each map")
+    results_file = File(exists=True, desc="a row for each test in a region, with its interval")
     trials_files = traits.List(File(exists=True), desc="for each run, a row a region and trial")
 
 
@@ -153,5 +154,5 @@ class FitROIGaussian(Stage):
         ]
         return outputs | {
             f"{key}_file": str(self.folder / names.table(desc))
-            for key, desc in (("curves", "rois"), ("tests", "tests"))
+            for key, desc in (("curves", "rois"), ("tests", "tests"), ("results", "results"))
         }

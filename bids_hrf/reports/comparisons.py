@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES
-from bids_hrf.reports.curves import plot_contrast_curves, plot_differences, plot_group_curves
+from bids_hrf.inference.features import AMPLITUDE, ANY, DELAY, FEATURES, RATIOS
+from bids_hrf.reports.curves import plot_contrast_curves, plot_group_curves, plot_results
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import cluster_table, mapped, rule_of
 from bids_hrf.reports.section import Section
@@ -12,6 +12,9 @@ from bids_hrf.reports.style import unit_of
 _PANELS, _ROWS, _COLUMNS = 8, 4, 3
 _ORDER = {"trial_type": "Condition", "earlier": "Earlier", "later": "Later"}
 _ORDER |= {"difference": "Delay (s)", "se": "± se (s)", "p_holm": "Corrected p"}
+_RESULTS = {"roi": "Region", "contrast": "Condition or contrast", "by": "By", "title": "Feature"}
+_RESULTS |= {"estimate": "Estimate", "ci_low": "95% from", "ci_high": "to", "df": "df", "z": "z"}
+_RESULTS |= {"p_fdr": "p (FDR)"}
 
 
 def comparisons(section: Section, maps: Maps | None) -> None:
@@ -22,7 +25,7 @@ def comparisons(section: Section, maps: Maps | None) -> None:
         if maps:
             _in_maps(maps)
     if section.items[start:]:
-        section.items.insert(start, {"kind": "heading", "text": "Larger, or later?"})
+        section.items.insert(start, {"kind": "heading", "text": "How the responses differ"})
 
 
 def _in_maps(maps: Maps) -> None:
@@ -34,8 +37,8 @@ def _in_maps(maps: Maps) -> None:
     for feature in FEATURES:
         caption = f"Warm is larger, and cool smaller. {rule_of(maps)}"
         if feature != AMPLITUDE:
-            caption = "Purple is {}, and green {}.".format(*feature.adjectives)
-            caption += f" Only clear responses have a {feature.name}."
+            colours = "Purple is {}, and green {}." if feature.signed else "Responses are {} here."
+            caption = f"{colours.format(*feature.adjectives)} Only clear responses are tested."
         maps.draw(caption, mapped(maps, feature.name, False, _ROWS))
     signed = {layer.column for layer in layers if layer.feature == AMPLITUDE}
     unsigned = [layer for layer in mapped(maps, ANY.name, False) if layer.column not in signed]
@@ -69,25 +72,38 @@ def _in_regions(section: Section) -> None:
         if (curves := section.regions("roicontrasts")) is not None:
             caption = "Each contrast's curve with its 95% band, in the strongest regions."
             section.figure(caption, plot_contrast_curves, strongest[["roi"]].merge(curves), unit)
-        _differences(section, tests.drop(means.index))
+    if (results := section.regions("results")) is not None:
+        _differences(section, results)
     if (order := section.regions("ordering")) is not None and "trial_type" in order:
         section.table(
-            "Regions that peak at different times.", order[order["p_holm"] < 0.05], _ORDER
+            "Regions that respond at different times.", order[order["p_holm"] < 0.05], _ORDER
         )
 
 
-def _differences(section: Section, tests: pd.DataFrame) -> None:
-    """Plot each ratio feature's estimates, and list the tests that pass."""
-    titles = {"roi": "Region", "contrast": "Condition or contrast", "covariate": "By"}
-    features = [feature for feature in FEATURES if feature.stat("z") in tests]
-    for feature in features:
-        titles |= dict(zip(feature.estimate_stats, (feature.title, "± se"), strict=False))
-        titles[feature.stat("z")] = f"Signed z of {feature.name}"
-        known = tests.dropna(subset=feature.stat("z")) if feature.ratio else tests[:0]
-        for column, rows in list(known.groupby("covariate", sort=False))[: _COLUMNS + 1]:
-            what = f"for “{column}”" if column else "of each contrast's positive side"
-            caption = f"The {feature.name} {what}, with 95% intervals. Filled dots pass their test."
-            section.figure(caption, plot_differences, rows, feature)
-    passed = (tests[[feature.stat("active") for feature in features]] == 1).any(axis=1)
-    caption = "Differences that pass at the false discovery rate over regions."
-    section.table(caption, tests[passed], titles)
+def _differences(section: Section, results: pd.DataFrame) -> None:
+    """Plot each ratio feature's estimates, list the tests that pass, and say which are missing."""
+    fit, titles = section.fit, {feature.name: feature.title for feature in FEATURES}
+    plain = (results["term"] == "mean") & results["contrast"].isin(fit.conditions)
+    by = (results["term"] + (": " + results["levels"]).fillna("")).replace("mean", "")
+    results = results.assign(by=by, title=results["feature"].map(titles))[~plain]
+    results = results.dropna(subset="title")
+    results["passed"] = results["p_fdr"] <= fit.record["Settings"]["fdr_level"]
+    for feature in RATIOS:
+        known = results[results["feature"] == feature.name].dropna(subset="estimate")
+        for name, rows in list(known.groupby("by", sort=False))[: _COLUMNS + 1]:
+            what = f"for “{name}”" if name else "between each contrast's sides"
+            caption = f"The difference in {feature.name} {what}, with 95% intervals. "
+            if feature == DELAY or rows["passed"].any():
+                section.figure(
+                    caption + "Filled dots pass their test.", plot_results, rows, feature
+                )
+    caption = (
+        "Differences that pass at the false discovery rate over regions. Amplitudes are in "
+        f"{unit_of(fit.record['Units'])}, and an undershoot is a share of the peak's height."
+    )
+    section.table(caption, results[results["passed"]], _RESULTS)
+    missing = results[results["p"].isna()].groupby(["title", "note"], sort=False).size()
+    columns = {"title": "Feature", "count": "Tests", "note": "Reason"}
+    section.table(
+        "Tests in regions that have no result.", missing.reset_index(name="count"), columns
+    )

@@ -117,25 +117,28 @@ def _panels_of(
 
 def plot_delays(table: pd.DataFrame, most: int = 20) -> Figure:
     """Plot the ``most`` precise delays of a ``desc-tests`` table, with their 95% intervals."""
-    return plot_differences(table, DELAY, most)
+    rows = table.reindex(columns=["roi", "contrast", "covariate"]).rename(
+        columns={"covariate": "by"}
+    )
+    delay, margin = table["delay"], 1.96 * table["delaysd"]
+    rows = rows.assign(estimate=delay, ci_low=delay - margin, ci_high=delay + margin)
+    return plot_results(rows.assign(passed=table["activedelay"] == 1), DELAY, most)
 
 
 @styled
-def plot_differences(table: pd.DataFrame, feature: Feature, most: int = 20) -> Figure:
-    """Plot one feature's ``most`` precise estimates in a ``desc-tests`` table, ± 1.96 errors."""
-    estimate, se = feature.estimate_stats
-    delays = table.dropna(subset=estimate).reset_index(drop=True)
-    rows = delays.nsmallest(most, se).sort_index()
+def plot_results(table: pd.DataFrame, feature: Feature, most: int = 20) -> Figure:
+    """Plot the ``most`` precise rows of ``desc-results``, given ``by`` and ``passed``."""
+    known = table.dropna(subset="estimate").reset_index(drop=True)
+    rows = known.loc[(known["ci_high"] - known["ci_low"]).nsmallest(most).index].sort_index()
     figure, (axes,) = panels(1, 1, 0.25 + 0.2 * len(rows), measured=True)
-    at, passed = np.arange(len(rows)), (rows[feature.stat("active")] == 1).to_numpy()
+    at, fills = np.arange(len(rows)), np.where(rows["passed"], COLOURS[0], "white")
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.errorbar(rows[estimate], at, xerr=1.96 * rows[se], fmt="none", color=COLOURS[0])
-    fills = np.where(passed, COLOURS[0], "white")
-    axes.scatter(rows[estimate], at, c=list(fills), edgecolors=COLOURS[0], zorder=3)
-    keys = rows.reindex(columns=["roi", "contrast", "covariate"]).to_numpy(object)
+    axes.hlines(at, rows["ci_low"], rows["ci_high"], color=COLOURS[0])
+    axes.scatter(rows["estimate"], at, c=list(fills), edgecolors=COLOURS[0], zorder=3)
+    keys = rows[["roi", "contrast", "by"]].to_numpy(object)
     labels = (f"{roi} · {name}" + f" by {by}" * bool(by and pd.notna(by)) for roi, name, by in keys)
     axes.set_yticks(at, [short(label, 70) for label in labels])
-    cut = f"; the {most} most precise of {len(delays)}" * (len(delays) > most)
+    cut = f"; the {most} most precise of {len(known)}" * (len(known) > most)
     axes.set(xlabel=feature.title + cut, ylim=(len(rows) - 0.4, -0.6))
     return figure
 

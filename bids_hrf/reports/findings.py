@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bids_hrf.derivatives.fits import StoredFit
-from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, Feature
+from bids_hrf.inference.features import AMPLITUDE, ANY, RATIOS, Feature
 from bids_hrf.inference.second_level.design import read_session_contrast
 from bids_hrf.methods import METHODS
 from bids_hrf.model.diagnostics import LITTLE_LATENCY
@@ -95,7 +95,7 @@ def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | N
                 _rows(tests, f, n, column),
                 maps.layers.get((f.name, n, column)) if maps else None,
             )
-            for f in sorted(FEATURES, key=lambda feature: not feature.ratio)
+            for f in (*RATIOS, AMPLITUDE)
             for n in fit.record["Labels"]
             if column or n not in fit.conditions
         ]
@@ -109,7 +109,7 @@ def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | N
         sentences, n_tests = sentences + said, n_tests + len(asked)
         silent += [column] * bool(column and asked and not said)
     if len(sentences) > _COMPARISONS:
-        sentences[_COMPARISONS:] = ["More differences are under “Larger, or later?”."]
+        sentences[_COMPARISONS:] = ["More differences are under “How the responses differ”."]
     if sentences and n_tests > _FEW_TESTS:
         sentences.append(f"Those are out of {n_tests} comparisons, each corrected on its own.")
     if silent:

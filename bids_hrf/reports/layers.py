@@ -9,11 +9,12 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.fits import StoredFit
-from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, Feature
+from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, SHAPE, Feature
 from bids_hrf.threads import map_threads
 
 LATENCY, HEIGHT = "latency", "height"  # Two kinds of map describe a curve; the rest are features.
 KINDS = {ANY.name: "z of any effect", AMPLITUDE.name: "Amplitude (signed z)"}
+KINDS |= {SHAPE.name: "z of any difference in shape"}
 KINDS |= {HEIGHT: "Height", LATENCY: "Time to peak (s)"}
 KINDS |= {feature.name: feature.title for feature in FEATURES if feature.ratio}
 Z_KINDS = tuple(feature.name for feature in (ANY, *FEATURES) if not feature.ratio)

@@ -11,7 +11,7 @@ from nibabel.affines import apply_affine
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.inference.clusters import Clusters, components
-from bids_hrf.inference.features import AMPLITUDE, ANY
+from bids_hrf.inference.features import AMPLITUDE, ANY, SHAPE
 from bids_hrf.reports.layers import HEIGHT, KINDS, LATENCY, Z_KINDS, Key, Layer, layers_of
 from bids_hrf.reports.pictures import SurfaceScene, VolumeScene, painted
 from bids_hrf.reports.scales import Scale
@@ -127,7 +127,9 @@ class Maps:
         score = np.zeros(self.count, np.float32)
         for layer in self.layers.values():
             if layer.kind in (*Z_KINDS, HEIGHT):
-                size = layer.values if layer.kind == ANY.name else np.abs(layer.values)
+                size = (
+                    layer.values if layer.kind in (ANY.name, SHAPE.name) else np.abs(layer.values)
+                )
                 score = np.fmax(score, size + 10 * self.drawn(layer))
         score[self.linked] = np.inf
         return np.argsort(-score, kind="stable")

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_hrf.inference.clusters import THRESHOLD
+from bids_hrf.inference.features import CLEAR_Z
 from bids_hrf.methods import METHODS
 from bids_hrf.model.drift import DEFAULT_DEGREE
 from bids_hrf.notes import name_some
@@ -163,8 +164,8 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
             sentences.append("Sessions were compared within subjects.")
         if settings.get("covariates"):
             sentences.append(
-                "Covariates were tested by regression, with each subject weighted by its own noise "
-                "plus the variance between subjects, and with a variance for each group compared."
+                "Covariates were tested by regression, with less weight for very noisy subjects "
+                "and with a variance for each group compared."
             )
     else:
         sentences.append(
@@ -173,9 +174,14 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
     compared = record.get("Covariates") or len(record["Labels"]) > len(record["Conditions"])
     if compared and record.get("Tested", True):
         sentences.append(
-            "To compare responses, their unshrunken curves were projected on one shape, chosen for "
-            "all of them together, and on that shape's change with peak time. The first "
-            "projection gave the amplitude, and the ratio of the second to the first the delay."
+            "Responses were compared on their unshrunken curves. The amplitude was the coefficient "
+            "of the canonical HRF, shifted to the peak time of the compared responses' sum and "
+            "fitted beside its temporal derivative. Differences in delay, width and undershoot "
+            "were the coefficients of a shift, a stretch and a late lobe of the responses' own "
+            "mean curve, each divided by the amplitude. A delay is thus a shift of the whole "
+            f"response. Those ratios were tested only where every response passed {CLEAR_Z} "
+            "standard errors, and the test of any difference in shape was the best of the three, "
+            "with Šidák's correction."
         )
     if trials:
         chosen = (

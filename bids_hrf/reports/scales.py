@@ -7,14 +7,16 @@ from typing import Self
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.features import AMPLITUDE, ANY
+from bids_hrf.inference.features import AMPLITUDE, ANY, SHAPE
 from bids_hrf.reports.layers import HEIGHT, KINDS, LATENCY, Z_KINDS
 
 _SIGNED = ("b4ffff", "00beff", "1e64ff", "2832be", "b4142d", "f03c14", "ffa000", "ffff82")
+_UNSIGNED = ("7e03a8", "cc4778", "f89540", "f0f921")
 _COLOURS = {
     AMPLITUDE.name: _SIGNED,
     HEIGHT: _SIGNED,
-    ANY.name: ("7e03a8", "cc4778", "f89540", "f0f921"),
+    ANY.name: _UNSIGNED,
+    SHAPE.name: _UNSIGNED,
     LATENCY: ("5a32b4", "3070c8", "1fa6a0", "6ece58", "fde725"),
 }
 _DIFFERENCE = ("c8ffb4", "50c85a", "147d46", "8c1e96", "dc50c8", "ffc8f0")  # of ratio features
@@ -40,7 +42,7 @@ class Scale:
         top = float(np.percentile(np.abs(known), 98)) if known.size else 1.0
         top = float(f"{top:.2g}") or 1.0
         top = max(float(np.ceil(top)), 5.0) if kind in Z_KINDS else top
-        return cls(kind, 2.0 if kind == ANY.name else -top, top)
+        return cls(kind, 2.0 if _COLOURS.get(kind) == _UNSIGNED else -top, top)
 
     @property
     def label(self) -> str:

@@ -27,7 +27,7 @@ _OF_FIT = (
     "clusters_file",
 )
 _OF_DEVIANCE = ("deviance_files", "q0_files")
-_OF_REGIONS = ("rois_file", "curves_file", "tests_file", "trials_files")
+_OF_REGIONS = ("rois_file", "curves_file", "tests_file", "results_file", "trials_files")
 
 
 def init_hrf_wf(
@@ -53,7 +53,7 @@ def init_hrf_wf(
     ``mask_file`` and ``rois_file``. ``outputnode`` gives ``conditions``, ``lags``,
     ``effect_files``, ``sd_files``, ``z_files``, ``active_files``, ``deviance_files``, ``q0_files``,
     ``zsigned_files``, ``contrast_effect_files``, ``contrast_sd_files``, ``delay_files``,
-    ``delaysd_files``, ``zdelay_files``, ``tests_file``, ``clusters_file``,
+    ``delaysd_files``, ``zdelay_files``, ``tests_file``, ``results_file``, ``clusters_file``,
     ``rois_file``, ``curves_file``, ``trials_files``, ``mask_file``; all files as ``out_files``; and
     ``notes``.
     """

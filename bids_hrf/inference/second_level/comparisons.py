@@ -7,12 +7,12 @@ chosen from the data is chosen once for all of them, and never from their differ
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference
+from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference, midway
 from bids_hrf.inference.features import (
     CLEAR_Z,
     DELAY,
@@ -76,29 +76,15 @@ class Comparison:
         """The mean of a single response is compared with nothing, so it has no ratio features."""
         return len(self.responses) > 1 or self.design.is_difference
 
-    @cached_property
-    def peak(self) -> Array:
-        """This is each voxel's index into ``PEAKS``, chosen without the effect that is tested.
+    def _likeliest(self, responses: Sequence[Response], shares: Array, metric: Metric) -> Array:
+        """Return the peak of the responses' sum, averaged over subjects with these ``shares``."""
+        curve = np.sum([response.mean(shares) for response in responses], axis=0)
+        noise = np.sum([response.variance * shares**2 for response in responses], axis=(0, 1))
+        curve /= np.sqrt(noise + 1e-30)[:, None]
+        return self.basis.likeliest(curve[..., None], metric, self.pattern)
 
-        A comparison takes the peak of the mean of all that it compares, which lies half-way
-        between their latencies. The test of a mean cannot use that mean. It takes the peak with
-        the largest sum of squares over subjects, which no sign flip changes.
-        """
-        present = self._present(self.responses)
-        if self.compares:
-            shares = self._shares(present).mean(axis=0)
-            curves = np.sum([r.mean(shares) for r in self.responses], axis=0)[..., None]
-            noise = np.sum([r.variance * shares**2 for r in self.responses], axis=(0, 1))[None]
-        else:
-            curves, noise = (
-                self.responses[0].coefficients.transpose(2, 0, 1),
-                self.responses[0].variance,
-            )
-        curves = curves / np.sqrt(np.where(noise > 0, noise, np.inf)).T[:, None]
-        return self.basis.likeliest(curves, self.metric, self.pattern)
-
-    def _amplitude(self, metric: Metric) -> Readout:
-        weights, variance = (x[self.pattern, self.peak] for x in self.basis.amplitude(metric))
+    def _amplitude(self, metric: Metric, peak: Array) -> Readout:
+        weights, variance = (x[self.pattern, peak] for x in self.basis.amplitude(metric))
         return Readout(weights.astype(np.float32), variance)
 
     def _test(self, values: Array, variance: Array, present: Array) -> TestResult:
@@ -107,8 +93,19 @@ class Comparison:
         return wls.regression_test(values, root, self.design)
 
     def amplitude(self, contrast: Sequence[Response]) -> TestResult:
-        """Test the amplitude of the contrast that the responses make, at their common peak."""
-        readout = self._amplitude(self.metric)
+        """Test the amplitude of a contrast, at a peak time that is chosen without that effect.
+
+        A comparison takes the peak of the sum of all that it compares, which lies half-way between
+        the latencies of equal responses. The test of a mean cannot use that mean. It takes the peak
+        with the largest sum of squares over subjects, which no sign flip changes.
+        """
+        if self.compares:
+            shares = self._shares(self._present(self.responses)).mean(axis=0)
+            peak = self._likeliest(self.responses, shares, self.metric)
+        else:
+            scores = contrast[0].coefficients / np.sqrt(contrast[0].variance + 1e-30)
+            peak = self.basis.likeliest(scores.transpose(2, 0, 1), self.metric, self.pattern)
+        readout = self._amplitude(self.metric, self.basis.plausible(peak))
         values = np.sum([r.sign * r.read(readout.weights) for r in contrast], axis=0)
         variance = np.sum([r.variance for r in contrast], axis=0) * readout.variance
         return self._test(values, variance, self._present(contrast))
@@ -118,11 +115,14 @@ class Comparison:
 
         ``features`` are those that the design can measure. The others are missing.
         """
-        present, amplitude = self._present(self.responses), self._amplitude(self.side_metric)
+        present = self._present(self.responses)
         n = present.sum(axis=0)
         tests = dict.fromkeys(RATIOS, TestResult.missing(np.full(len(n), Missing.FEATURE), n))
         if not features:
             return tests
+        each = product(self.responses, self._shares(present))
+        peak, near = midway(np.array([self._likeliest([r], s, self.side_metric) for r, s in each]))
+        amplitude = self._amplitude(self.side_metric, peak)
         reason = np.where(n < MIN_SUBJECTS, Missing.NO_DATA, Missing.UNCLEAR)
         clear, alphas = np.flatnonzero(reason), np.zeros((len(self.responses), 2, *present.shape))
         for response, (alpha, fitted) in zip(self.responses, alphas, strict=True):
@@ -131,18 +131,22 @@ class Comparison:
             variance = response.variance[:, clear] * amplitude.variance[clear]
             fitted[:, clear], t = wls.fitted_values(alpha[:, clear], variance, ~absent, self.design)
             clear = clear[((t > CLEAR_Z) | absent).all(0) | ((t < -CLEAR_Z) | absent).all(0)]
-        reason[clear], shares = Missing.APART, self._shares(present[:, clear])
-        means = np.array([r.take(clear).mean(group) for r in self.responses for group in shares])
-        matched = self.basis.matched(self.side_metric)[self.pattern[clear]]
-        clear = clear[self.basis.near(means, self.peak[clear], matched)]
+        reason[clear], clear = Missing.APART, clear[near[clear]]
         tests |= dict.fromkeys(features, TestResult.missing(reason, n))
         if len(clear):
-            found = self._ratios(features, clear, alphas[..., clear], amplitude.variance[clear])
+            found = self._ratios(
+                features, clear, peak[clear], alphas[..., clear], amplitude.variance[clear]
+            )
             tests |= {f: tests[f].updated(clear, test) for f, test in found.items()}
         return tests
 
     def _ratios(
-        self, features: Sequence[Feature], voxels: Array, alphas: Array, of_alpha: Array
+        self,
+        features: Sequence[Feature],
+        voxels: Array,
+        peak: Array,
+        alphas: Array,
+        of_alpha: Array,
     ) -> dict[Feature, TestResult]:
         """Test the ratios in some voxels, given each response's α and α̂ (responses x 2 x ...).
 
@@ -159,7 +163,7 @@ class Comparison:
         mean = np.sum([r.mean(shares * w) for r, w in zip(responses, inverses, strict=True)], 0)
         of_noise = np.array([response.variance for response in responses]) * inverses**2
         of_mean = (of_noise * shares**2).sum(axis=(0, 1))
-        reference = Reference.of(self.basis, self.peak[voxels], mean, of_mean, metric)
+        reference = Reference.of(self.basis, peak, mean, of_mean, metric)
         readouts = ratio_readouts(features, reference, metric)
 
         def linearised(betas: Array) -> Array:

@@ -2,7 +2,7 @@
 
 A fit's basis coefficients are linear in its data. So each subject's noise and each possible
 response are fitted once, and a study adds them up. Every "region" is a study of its own, with half
-the noise of a voxel. The responses come from ``designs`` and ``shapes``, not from the package's code.
+the noise of a voxel. The responses come from ``designs`` and ``shapes``, not from the package.
 """
 
 from dataclasses import dataclass, replace

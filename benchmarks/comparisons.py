@@ -21,6 +21,7 @@ from benchmarks.shapes import TRUTHS, undershoot_of, width_of
 from benchmarks.truth import real_runs, table
 from bids_hrf import fit_hrf
 from bids_hrf.analysis.across_fits import laid_out
+from bids_hrf.inference.combination import with_shape
 from bids_hrf.inference.features import AMPLITUDE, ANY, DELAY, FEATURES, RATIOS, UNDERSHOOT, WIDTH
 from bids_hrf.inference.first_level import FirstLevelModel
 from bids_hrf.inference.results import MEAN, TestKey
@@ -62,7 +63,7 @@ def in_one_subject(subjects, rng, size, peak, first, second):
     """Between the conditions of one fit, at twice the height. Only noise varies."""
     same = np.tile([[1], [0]], size)
     fit = subjects[0].fit(rng, same, 2 * peak, fresh=True, a=first, b=second)
-    return FirstLevelModel(fit, subjects[0].df).contrast(CONTRAST["d"])[2]
+    return with_shape(FirstLevelModel(fit, subjects[0].df).contrast(CONTRAST["d"])[2])
 
 
 STUDIES = (between_conditions, between_groups, between_regions, in_one_subject)

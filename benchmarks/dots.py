@@ -4,13 +4,21 @@ The parts are published, splits and shifts. The data are six regions in 32 subje
 Fleming 2018. Trials that are split at random have real responses and real noise, and no difference.
 """
 
-from functools import cache
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from benchmarks.calibration import run_tests
-from benchmarks.truth import data_folder
+from benchmarks.second_level import group_fit
+from benchmarks.truth import data_folder, table
+from bids_hrf.inference.features import AMPLITUDE
+from bids_hrf.inference.results import MEAN, TestKey
 
 REGIONS = ["V5", "IPS", "preSMA", "rlPFC", "vstriatum", "pgACC"]
 EFFECTS = {

@@ -9,6 +9,7 @@ import pandas as pd
 from bids_hrf.analysis.ordering import clearest_pairs, ordering_table, pair_rows
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
+from bids_hrf.inference.combination import with_shape
 from bids_hrf.inference.features import AMPLITUDE, ANY, FEATURES, chosen_features
 from bids_hrf.inference.first_level import FirstLevelModel
 from bids_hrf.inference.results import MEAN, TestKey, TestResult
@@ -45,7 +46,9 @@ def with_contrasts(
     for contrast, (unshrunken, variance, tests) in zip(contrasts, fitted, strict=True):
         curve = np.sum([w * result.curve(name) for name, w in contrast.weights.items()], axis=0)
         curves[contrast.name] = (curve, np.sqrt(variance + (unshrunken - curve) ** 2))
-        for feature in (f for f in chosen_features(settings.features) if f in tests):
+        if tests:
+            tests = with_shape({ANY: TestResult.of_z(stats["z"][contrast.name])} | tests)
+        for feature in (f for f in (ANY, *chosen_features(settings.features)) if f in tests):
             kept |= {TestKey(contrast.name, MEAN, feature): tests[feature]} if is_regions else {}
             for stat, values in tests[feature].maps(feature, settings.fdr_level).items():
                 stats.setdefault(stat, {})[contrast.name] = values.astype(np.float32)

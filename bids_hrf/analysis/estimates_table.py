@@ -15,7 +15,6 @@ from bids_hrf.arrays import Array
 from bids_hrf.inference.feature_basis import FURTHEST, PEAKS, FeatureBasis, Reference
 from bids_hrf.inference.features import (
     AMPLITUDE,
-    CLEAR_Z,
     DELAY,
     RATIOS,
     measurable_features,
@@ -25,6 +24,7 @@ from bids_hrf.inference.features import (
 from bids_hrf.inference.joint_model import JointModel, Metric
 from bids_hrf.inference.results import NOTES, Missing
 from bids_hrf.inference.second_level.design import SecondLevelDesign
+from bids_hrf.inference.tails import CLEAR_Z
 
 
 class _Curves:

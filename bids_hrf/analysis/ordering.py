@@ -9,8 +9,9 @@ import pandas as pd
 
 from bids_hrf.analysis.results_table import holm
 from bids_hrf.arrays import Array
-from bids_hrf.inference.features import CLEAR_Z, DELAY, Feature
+from bids_hrf.inference.features import DELAY, Feature
 from bids_hrf.inference.results import NOTES, TestResult
+from bids_hrf.inference.tails import CLEAR_Z
 
 MOST_ORDERED = 40  # regions for each condition; their pairs grow as the square
 

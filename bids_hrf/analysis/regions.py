@@ -13,7 +13,8 @@ from bids_hrf.analysis.result import HRFResult
 from bids_hrf.analysis.results_table import results_table
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
-from bids_hrf.inference.features import CLEAR_Z, FEATURE_NAMES
+from bids_hrf.inference.features import FEATURE_NAMES
+from bids_hrf.inference.tails import CLEAR_Z
 from bids_hrf.methods import DEFAULT, METHODS
 from bids_hrf.model.contrasts import omnibus_name
 from bids_hrf.model.design import Design

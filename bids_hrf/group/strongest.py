@@ -5,9 +5,9 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.group.cohort import Cohort
-from bids_hrf.inference.features import CLEAR_Z
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.second_level.subjects import BlockSolution
+from bids_hrf.inference.tails import CLEAR_Z
 
 STRONGEST = 20
 

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bids_hrf.arrays import Array
+from bids_hrf.inference.tails import CLEAR_Z
 
-THRESHOLD = 3.1
+THRESHOLD = CLEAR_Z
 
 
 def graph_of(pairs: Array, size: int) -> csr_array:

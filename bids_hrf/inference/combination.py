@@ -14,7 +14,9 @@ from bids_hrf.arrays import Array
 from bids_hrf.inference.features import ANY, SHAPE, Feature
 from bids_hrf.inference.results import TestResult
 
-SHAPE_SHARE = 1 / 3  # of the level of stat-z, where responses are clear enough to have a shape
+# The share of stat-z's level that goes to differences in shape, where responses are clear. It costs
+# other effects 0.1 of a z near the threshold, and a fifth is enough to find 90% of wider responses.
+SHAPE_SHARE = 0.2
 
 
 def _sidak(log_p: Array, share: Array | float) -> Array:

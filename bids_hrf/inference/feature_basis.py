@@ -19,6 +19,7 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.inference.joint_model import JointModel, Metric
 from bids_hrf.inference.shape import curve_shape, spline_readout
+from bids_hrf.inference.tails import CLEAR_Z
 from bids_hrf.model.priors import EVIDENCE, canonical_hrf, undershoot_lobe
 from bids_hrf.settings import USUAL_PEAK
 
@@ -83,20 +84,38 @@ class FeatureBasis:
         """Replace a peak at an end of the range, which is a dip or a drift, by the usual one."""
         return np.where(np.isin(peak, (0, len(PEAKS) - 1)), self.log_odds.argmax(), peak)
 
+    def shared_peak(self, curves: Array, variances: Array, metric: Metric, pattern: Array) -> Array:
+        """Return the peak at which to compare the amplitudes of curves (count x voxels x K).
+
+        It is that of their sum, which lies half-way between the latencies of equal responses.
+        Where their ``variances`` differ, the sum's noise is correlated with their difference. Their
+        precision-weighted mean is not, so the usual peak is kept unless that mean is clear.
+        """
+        total = curves.sum(axis=0) / np.sqrt(variances.sum(axis=0) + 1e-30)[:, None]
+        peak = self.plausible(self.likeliest(total[..., None], metric, pattern))
+        weights, variance = (x[pattern, peak] for x in self.amplitude(metric))
+        precisions = 1 / np.where(variances > 0, variances, np.inf)
+        pooled = ((curves * weights).sum(axis=2) * precisions).sum(axis=0)
+        clear = np.abs(pooled) > CLEAR_Z * np.sqrt(precisions.sum(axis=0) * variance)
+        return np.where(clear, peak, self.log_odds.argmax())
+
+    def ratio_peak(
+        self, curves: Array, variances: Array, metric: Metric, pattern: Array
+    ) -> tuple[Array, Array]:
+        """Return the middle of the curves' own peaks, and where their ratios can be read from it.
+
+        All curves must be near the middle, and none at an end of the range.
+        """
+        scores = curves / np.sqrt(variances + 1e-30)[..., None]
+        peaks = np.array([self.likeliest(each[..., None], metric, pattern) for each in scores])
+        first, last = peaks.min(axis=0), peaks.max(axis=0)
+        inside = (first > 0) & (last < len(PEAKS) - 1)
+        return (first + last) // 2, inside & (PEAKS[last] - PEAKS[first] <= 2 * FURTHEST)
+
     def amplitude(self, metric: Metric) -> Readout:
         """Read each shape's amplitude beside its derivative, so that a small delay adds nothing."""
         each = metric.take(np.s_[..., None, :, :])
         return readouts(np.stack([self.shapes, self.slopes], axis=1), each)[0]
-
-
-def midway(peaks: Array) -> tuple[Array, Array]:
-    """Return the middle of several curves' peaks (curves x voxels), and where ratios are valid.
-
-    All curves must be near the middle, and none at an end of the range.
-    """
-    first, last = peaks.min(axis=0), peaks.max(axis=0)
-    inside = (first > 0) & (last < len(PEAKS) - 1)
-    return (first + last) // 2, inside & (PEAKS[last] - PEAKS[first] <= 2 * FURTHEST)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from bids_hrf.arrays import Array
 from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference, readouts
 from bids_hrf.inference.joint_model import Metric, Weights
 
-CLEAR_Z = 3.1  # A response is clear at p < 0.001, the field's usual threshold for a voxel.
 # A design cannot measure a feature if it takes an amplitude of this z to see a typical difference
 # with a z of 1. The designs in our benchmarks need 2 to 11.
 HOPELESS_Z = 20.0

@@ -10,10 +10,9 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.inference.combination import with_shape
-from bids_hrf.inference.feature_basis import FeatureBasis, Reference, midway
+from bids_hrf.inference.feature_basis import FeatureBasis, Reference
 from bids_hrf.inference.features import (
     AMPLITUDE,
-    CLEAR_Z,
     DELAY,
     RATIOS,
     Feature,
@@ -24,6 +23,7 @@ from bids_hrf.inference.features import (
 from bids_hrf.inference.joint_model import Filter, JointModel, Metric, Weights
 from bids_hrf.inference.results import Missing, TestResult
 from bids_hrf.inference.sufficient import SufficientStatistics
+from bids_hrf.inference.tails import CLEAR_Z
 from bids_hrf.model.contrasts import sides_of
 
 _BLOCK = 8_192
@@ -83,8 +83,8 @@ class FirstLevelModel:
                 return (product * w.swapaxes(0, 1)).sum(axis=(1, 2)) * n[at]
 
             variances = np.outer(each.variance[0, 1:], noise)
-            total = curves[1:].sum(axis=0) * variances.all()  # It lies half-way between the sides.
-            peak = self.basis.plausible(self._peak(total, variances.sum(axis=0), each.metric))
+            alone = each.metric.take(None), np.zeros(len(noise), int)
+            peak = self.basis.shared_peak(curves[1:], variances, *alone)
             reading = self.basis.amplitude(each.metric).weights * unit
             of_reading = ((reading @ covariance[0, :, 0]) * reading).sum(axis=1)
             amplitude = (reading[peak] * curves[0]).sum(axis=1), np.sqrt(of_reading[peak] * noise)
@@ -94,7 +94,7 @@ class FirstLevelModel:
                 tests |= self._ratios(features, *sides, variance_of)
             for feature, test in tests.items():
                 rows[feature][:, voxels] = test.rows()
-        return curve, variance, with_shape({f: TestResult.of_rows(r) for f, r in rows.items()})
+        return curve, variance, {feature: TestResult.of_rows(each) for feature, each in rows.items()}
 
     def between_regions(self, condition: str, pairs: Array, correlations: Array) -> Tests:
         """Test each pair's first region less its second, given the correlation of their noise.
@@ -117,10 +117,6 @@ class FirstLevelModel:
         features = measurable_features(self.basis, contrasts)[condition]
         return with_shape(self._ratios(features, curves, variances, each.metric, variance_of))
 
-    def _peak(self, curve: Array, variance: Array, metric: Metric) -> Array:
-        scores = (curve / np.sqrt(variance + 1e-30)[:, None])[..., None]
-        return self.basis.likeliest(scores, metric.take(None), np.zeros(len(curve), int))
-
     def _ratios(
         self,
         features: Sequence[Feature],
@@ -134,7 +130,8 @@ class FirstLevelModel:
         ``variances`` (2 x voxels) are those of their canonical amplitudes. For the features other
         than delay, each curve is first shifted back by its own delay.
         """
-        peak, near = midway(np.array([*map(self._peak, curves, variances, [metric] * 2)]))
+        pattern = np.zeros(curves.shape[1], int)
+        peak, near = self.basis.ratio_peak(curves, variances, metric.take(None), pattern)
         ones, amplitude = np.ones(len(peak), int), self.basis.amplitude(metric)
         tests = dict.fromkeys(RATIOS, TestResult.missing(Missing.FEATURE * ones, ones))
         reading, reason = amplitude.weights[peak], Missing.UNCLEAR * ones

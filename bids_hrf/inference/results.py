@@ -80,7 +80,7 @@ class TestResult:
     @classmethod
     def of_z(cls, z: Array) -> Self:
         """Return an unsigned test of one fit."""
-        return cls(special.log_ndtr(-z), np.nan * z, np.ones(len(z), int), *[np.nan * z] * 3)
+        return cls(special.log_ndtr(-z.astype(float)), np.nan * z, np.ones(len(z), int), *[np.nan * z] * 3)
 
     @classmethod
     def missing(cls, reason: Array, n: Array) -> Self:

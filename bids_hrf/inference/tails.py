@@ -7,6 +7,7 @@ from scipy import special
 
 from bids_hrf.arrays import Array
 
+CLEAR_Z = 3.1  # A response is clear at p < 0.001, the field's usual threshold for a voxel.
 _TINY = 1e-280
 _ENTRIES = 2_048
 _FAR = 12.0  # the F at which a table ends

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_hrf.inference.clusters import THRESHOLD
-from bids_hrf.inference.features import CLEAR_Z
+from bids_hrf.inference.tails import CLEAR_Z
 from bids_hrf.methods import METHODS
 from bids_hrf.model.drift import DEFAULT_DEGREE
 from bids_hrf.notes import name_some

@@ -7,14 +7,14 @@ chosen from the data is chosen once for all of them, and never from their differ
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference, midway
+from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference
 from bids_hrf.inference.features import (
-    CLEAR_Z,
     DELAY,
     RATIOS,
     Feature,
@@ -25,6 +25,7 @@ from bids_hrf.inference.joint_model import Metric
 from bids_hrf.inference.results import Missing, TestResult
 from bids_hrf.inference.second_level import regression as wls
 from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS
+from bids_hrf.inference.tails import CLEAR_Z
 
 
 @dataclass(frozen=True)
@@ -76,12 +77,15 @@ class Comparison:
         """The mean of a single response is compared with nothing, so it has no ratio features."""
         return len(self.responses) > 1 or self.design.is_difference
 
-    def _likeliest(self, responses: Sequence[Response], shares: Array, metric: Metric) -> Array:
-        """Return the peak of the responses' sum, averaged over subjects with these ``shares``."""
-        curve = np.sum([response.mean(shares) for response in responses], axis=0)
-        noise = np.sum([response.variance * shares**2 for response in responses], axis=(0, 1))
-        curve /= np.sqrt(noise + 1e-30)[:, None]
-        return self.basis.likeliest(curve[..., None], metric, self.pattern)
+    @cached_property
+    def _means(self) -> tuple[Array, Array]:
+        """These are the mean curves (count x voxels x K) of each response in each group.
+
+        With them come the variances of their canonical amplitudes.
+        """
+        cells = list(product(self.responses, self._shares(self._present(self.responses))))
+        variances = [(response.variance * shares**2).sum(axis=0) for response, shares in cells]
+        return np.array([response.mean(shares) for response, shares in cells]), np.array(variances)
 
     def _amplitude(self, metric: Metric, peak: Array) -> Readout:
         weights, variance = (x[self.pattern, peak] for x in self.basis.amplitude(metric))
@@ -95,17 +99,17 @@ class Comparison:
     def amplitude(self, contrast: Sequence[Response]) -> TestResult:
         """Test the amplitude of a contrast, at a peak time that is chosen without that effect.
 
-        A comparison takes the peak of the sum of all that it compares, which lies half-way between
-        the latencies of equal responses. The test of a mean cannot use that mean. It takes the peak
-        with the largest sum of squares over subjects, which no sign flip changes.
+        A comparison takes the peak that its responses share. The test of a mean cannot use that
+        mean. It takes the peak with the largest sum of squares, which no sign flip changes.
         """
         if self.compares:
-            shares = self._shares(self._present(self.responses)).mean(axis=0)
-            peak = self._likeliest(self.responses, shares, self.metric)
+            peak = self.basis.shared_peak(*self._means, self.metric, self.pattern)
         else:
-            scores = contrast[0].coefficients / np.sqrt(contrast[0].variance + 1e-30)
-            peak = self.basis.likeliest(scores.transpose(2, 0, 1), self.metric, self.pattern)
-        readout = self._amplitude(self.metric, self.basis.plausible(peak))
+            scores = (contrast[0].coefficients / np.sqrt(contrast[0].variance + 1e-30)).transpose(
+                2, 0, 1
+            )
+            peak = self.basis.plausible(self.basis.likeliest(scores, self.metric, self.pattern))
+        readout = self._amplitude(self.metric, peak)
         values = np.sum([r.sign * r.read(readout.weights) for r in contrast], axis=0)
         variance = np.sum([r.variance for r in contrast], axis=0) * readout.variance
         return self._test(values, variance, self._present(contrast))
@@ -120,8 +124,7 @@ class Comparison:
         tests = dict.fromkeys(RATIOS, TestResult.missing(np.full(len(n), Missing.FEATURE), n))
         if not features:
             return tests
-        each = product(self.responses, self._shares(present))
-        peak, near = midway(np.array([self._likeliest([r], s, self.side_metric) for r, s in each]))
+        peak, near = self.basis.ratio_peak(*self._means, self.side_metric, self.pattern)
         amplitude = self._amplitude(self.side_metric, peak)
         reason = np.where(n < MIN_SUBJECTS, Missing.NO_DATA, Missing.UNCLEAR)
         clear, alphas = np.flatnonzero(reason), np.zeros((len(self.responses), 2, *present.shape))

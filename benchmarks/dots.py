@@ -81,17 +81,22 @@ def canonical_z(weights):
     return stats.norm.isf(stats.t.sf(t, len(effects) - 1))
 
 
-def published():
+def published_effects():
+    """The effects that the authors found, with their z and ours."""
     statistics = [run_tests(y, list(map(in_cells, e)), t).statistics for y, e, t in subjects()]
-    tests, usual = (
-        group_fit(statistics, (), EFFECTS).tests,
-        {n: canonical_z(w) for n, w in EFFECTS.items()},
-    )
+    tests = group_fit(statistics, (), EFFECTS).tests
     theirs = pd.read_csv(data_folder() / "dots/sourcedata/published_z.tsv", sep="\t", index_col=0)
-    rows = []
-    for (region, effect), z in theirs.stack().loc[lambda z: z.abs() > 1.96].items():
-        at, ours = REGIONS.index(region), tests[TestKey(effect, MEAN, AMPLITUDE)].signed_z
-        rows.append([f"{region}, {effect}", z, usual[effect][at], ours[at]])
+    found = theirs.stack().loc[lambda z: z.abs() > 1.96].to_frame("authors")
+    ours = {effect: tests[TestKey(effect, MEAN, AMPLITUDE)].signed_z for effect in EFFECTS}
+    return found.assign(zsigned=[ours[effect][REGIONS.index(roi)] for roi, effect in found.index])
+
+
+def published():
+    usual = {effect: canonical_z(weights) for effect, weights in EFFECTS.items()}
+    rows = [
+        [f"{region}, {effect}", authors, usual[effect][REGIONS.index(region)], ours]
+        for (region, effect), authors, ours in published_effects().itertuples()
+    ]
     table(["effect", "authors", "canonical GLM", "zsigned"], rows)
 
 

@@ -37,7 +37,7 @@ def scores(name, models=None):
         "plain FIR": plain_fir,
     }
     problem = fit_hrf(*real_runs(name), method="eps-map", curves_only=True).source()
-    return held_out_r2(problem, settings, dict([*trainers.items()][:models])).statistics()
+    return held_out_r2(problem, settings, dict([*trainers.items()][:models])).summary()
 
 
 if __name__ == "__main__":

@@ -18,6 +18,8 @@ from bids_hrf.model.contrasts import Contrast
 from bids_hrf.model.noise_fit import affordable_basis_size
 from bids_hrf.settings import ModelSettings
 
+_MOST_SHARED = 0.95  # correlation of noise; nearly identical regions must not get errors of zero
+
 
 def _model_of(result: HRFResult, peak: float | None = None) -> FirstLevelModel:
     design = result.source().design
@@ -88,7 +90,9 @@ def order_regions(fit: HRFResult, titles: Sequence[str], residuals: Array) -> pd
     events = np.concatenate([e.condition for run in runs for e in (run.events, run.weighted)])
     for name in fit.conditions:
         if len(pairs := clearest_pairs(fit.stats["z"][name])):
-            shared = np.minimum((unit[:, pairs[:, 0]] * unit[:, pairs[:, 1]]).sum(axis=0), 0.95)
+            shared = np.minimum(
+                (unit[:, pairs[:, 0]] * unit[:, pairs[:, 1]]).sum(axis=0), _MOST_SHARED
+            )
             tests = model.between_regions(name, pairs, shared)
             parts.append(pair_rows(titles, pairs, name, tests, n_trials=(events == name).sum()))
     return ordering_table(parts)

@@ -41,8 +41,7 @@ def pair_rows(
     rows["trial_type"] = condition
     for feature, test in ((f, test) for f, test in tests.items() if f != DELAY):
         turned = replace(test, estimate=test.estimate * np.sign(delay.estimate))
-        maps = turned.maps(feature, 0.05)
-        rows = rows.assign(**{stat: maps[stat] for stat in feature.columns("z")})
+        rows = rows.assign(**turned.values(feature))
     missing = [test.reason * np.isnan(test.log_p) for test in tests.values()]
     rows["note"] = [NOTES[reason] if reason else None for reason in np.max(missing, axis=0)]
     return rows[np.isfinite(delay.log_p)]

@@ -9,7 +9,7 @@ from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.second_level.subjects import BlockSolution
 from bids_hrf.inference.tails import CLEAR_Z
 
-STRONGEST = 20
+STRONGEST = 20  # voxels: enough to average out noise, and no more than a small cluster
 
 SubjectCurves = dict[tuple[str, str], Array]
 

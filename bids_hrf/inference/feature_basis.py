@@ -7,7 +7,7 @@ whatever their amplitudes, even if h is not quite their shape.
 
 Amplitudes are read against the canonical HRF, shifted to the peak time that fits best, so that they
 mean what a GLM's betas mean. Ratios are read against the compared curves' own mean shape, because
-real responses are often far from canonical. Curves are coefficients on K basis functions, and J
+real responses are often far from canonical. Curves are coefficients on K basis functions, and P
 counts the candidate peak times.
 """
 
@@ -23,7 +23,9 @@ from bids_hrf.inference.tails import CLEAR_Z
 from bids_hrf.model.priors import EVIDENCE, canonical_hrf, undershoot_lobe
 from bids_hrf.settings import USUAL_PEAK
 
-PEAKS = np.arange(30, 121) / 10  # in seconds, before --hrf-peak stretches them
+# Candidate peak times in seconds, before --hrf-peak stretches them. An earlier shape would fit the
+# dips of real responses, and coarser steps would let a delay pass for an amplitude.
+PEAKS = np.arange(30, 121) / 10
 PEAK_SD = 1.0  # seconds; about the spread of peak times over people and regions
 FURTHEST = 2.0  # seconds from the reference, beyond which a ratio stops rising with the delay
 _TINY = 1e-9  # keeps a shape that lies outside the lags from dividing by zero
@@ -51,7 +53,7 @@ def readouts(functions: Array, metric: Metric) -> list[Readout]:
 
 
 class FeatureBasis:
-    """Holds the canonical ``shapes`` (J x K) at each candidate peak time, with a height of 1."""
+    """Holds the canonical ``shapes`` (P x K) at each candidate peak time, with a height of 1."""
 
     def __init__(self, model: JointModel, peak: float | None = None) -> None:
         """``peak`` is the time at which most responses peak, if that is known."""

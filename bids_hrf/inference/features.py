@@ -45,6 +45,10 @@ class Feature:
     ends: float = 0.0
     widened: bool = False
 
+    def __reduce__(self) -> tuple[Callable[[str], "Feature"], tuple[str]]:
+        """Results are pickled with their features' names, since functions cannot be."""
+        return _named, (self.name,)
+
     @property
     def ratio(self) -> bool:
         """A ratio feature is read relative to the amplitude."""
@@ -126,6 +130,10 @@ SHAPE = Feature("shape", suffix="shape", adjectives=("of another shape",))
 FEATURES = (AMPLITUDE, DELAY, WIDTH, UNDERSHOOT, SHAPE)
 FEATURE_NAMES = tuple(feature.name for feature in FEATURES)
 RATIOS = tuple(feature for feature in FEATURES if feature.ratio)
+
+
+def _named(name: str) -> Feature:
+    return next(feature for feature in (ANY, *FEATURES) if feature.name == name)
 
 
 def chosen_features(names: Sequence[str]) -> list[Feature]:

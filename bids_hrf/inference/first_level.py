@@ -94,7 +94,11 @@ class FirstLevelModel:
                 tests |= self._ratios(features, *sides, variance_of)
             for feature, test in tests.items():
                 rows[feature][:, voxels] = test.rows()
-        return curve, variance, {feature: TestResult.of_rows(each) for feature, each in rows.items()}
+        return (
+            curve,
+            variance,
+            {feature: TestResult.of_rows(each) for feature, each in rows.items()},
+        )
 
     def between_regions(self, condition: str, pairs: Array, correlations: Array) -> Tests:
         """Test each pair's first region less its second, given the correlation of their noise.

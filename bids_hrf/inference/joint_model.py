@@ -4,12 +4,13 @@ Each fit is solved as ``θ = (G + Λ)⁻¹ b``, where G = XᵗX and b = Xᵗy fo
 conditions' basis functions. The prior precision Λ is weak beside the information of the whole
 group, so its shrinkage bias fades as subjects are added.
 
-A condition's prior has a *level*, which is the squared group z that it expects. A silent condition
-gets a low level, so it takes little but the canonical shape and costs the others no power. One that
-responds gets a high level, so it may take any shape and none of it leaks into the others. The
-levels of all conditions in a voxel are its *pattern*. Voxels of one pattern share all matrices.
+A condition's prior has a *level* (no relation to the first and second level of analysis), which is
+the squared group z that it expects. A silent condition gets a low level, so it takes little but the
+canonical shape and costs the others no power. One that responds gets a high level, so it may take
+any shape and none of it leaks into the others. The levels of all conditions in a voxel are its
+*pattern*. Voxels of one pattern share all matrices.
 
-F counts fits, C conditions, K basis functions and J candidate shapes.
+F counts fits, C conditions, K basis functions and J the shapes of the test of any effect.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -25,14 +26,19 @@ from bids_hrf.model.contrasts import sides_of
 from bids_hrf.model.priors import tested_shapes
 from bids_hrf.settings import USUAL_PEAK
 
+# ``benchmarks.constants`` shows what the tuned constants of this block buy.
 LEVELS = np.array([2.0, 18, 80, 500, 5_000, 50_000])  # beside the canonical shape, which is free
-TESTED_LEVELS = np.array([100.0, 100, 400, 2_500, 25_000, 100_000])  # for the tested conditions
-FREE = 1e4  # the level of the canonical shape
+# A tested condition is shrunk by at most 1%, and by at most a third of the group's standard error.
+TESTED_LEVELS = np.maximum(5 * LEVELS, 100)
+FREE = 1e4  # the level of the canonical shape, so that an ordinary response never leaks
+PILOT = 50.0  # the level of the first solution, which chooses the levels: the middle of their range
 RESPONDS = 2.5  # times the squared z of noise alone, above which a condition leaves level 0
 UNUSUAL = 0.5  # the share of its squared z that a condition's level must reach
 ESTIMABLE = 10 * RIDGE  # the least share of its information that the other conditions must leave
-POORER, POOREST = 4.0, 100.0  # times the median variance: a fit counts less, and not at all
-_MOST_PATTERNS = 1_024  # times conditions
+# A fit counts less beyond twice the median standard error, and not at all beyond ten times. Usual
+# subjects lie within the first; the second marks a design that has lost the contrast.
+POORER, POOREST = 4.0, 100.0
+_MOST_PATTERNS = 1_024  # over the number of conditions; each pattern costs an inverse of each G
 
 Weights = Mapping[str, float]
 
@@ -156,7 +162,7 @@ class JointModel:
 
     # The prior and the joint solution
 
-    def _precisions(self, levels: Array, free: float = FREE) -> Array:
+    def _precisions(self, levels: Array, free: float) -> Array:
         """Return Λ of each condition (C x K x K): ``typical / (level · D + free · s sᵗ)``.
 
         D holds the basis functions' prior variances, s is the canonical shape, and ``typical`` is
@@ -177,7 +183,7 @@ class JointModel:
     @cached_property
     def _pilot(self) -> tuple[Array, Array, Array]:
         """Return a first solution's map, each condition's power (C x K x K), and that of noise."""
-        _, mapping, covariance = self._solve(self._precisions(np.full(len(self.typical), 50.0), 0))
+        _, mapping, covariance = self._solve(self._precisions(np.full(len(self.typical), PILOT), 0))
         share = self.has / np.maximum(self.has.sum(axis=0), 1)
         scale = share * self.typical / np.where(self.has, self.strengths, 1)
         power = np.einsum("fc,fckl->ckl", scale, self._blocks(self.gram))
@@ -257,7 +263,7 @@ class JointModel:
         self, pattern: Array, contrasts: Mapping[Any, Weights]
     ) -> tuple[Array, dict[Any, Filter]]:
         """Return the map from stored θ to the joint solution (F x CK x CK), and each filter."""
-        joint = self._precisions(LEVELS[pattern])
+        joint = self._precisions(LEVELS[pattern], FREE)
         inverse, mapping, covariance = self._solve(joint)
         filters = {
             n: self._filter(w, inverse, covariance, joint, pattern) for n, w in contrasts.items()

@@ -80,7 +80,9 @@ class TestResult:
     @classmethod
     def of_z(cls, z: Array) -> Self:
         """Return an unsigned test of one fit."""
-        return cls(special.log_ndtr(-z.astype(float)), np.nan * z, np.ones(len(z), int), *[np.nan * z] * 3)
+        return cls(
+            special.log_ndtr(-z.astype(float)), np.nan * z, np.ones(len(z), int), *[np.nan * z] * 3
+        )
 
     @classmethod
     def missing(cls, reason: Array, n: Array) -> Self:
@@ -144,11 +146,13 @@ class TestResult:
         reached = np.searchsorted(null, special.log_ndtr(1e-4 - self.z))  # 1e-4 keeps the ties
         return np.where(np.isfinite(self.log_p), (1 + reached) / (1 + len(null)), np.nan)
 
-    def maps(self, feature: Feature, fdr_level: float) -> dict[str, Array]:
-        """Return the maps of a feature's test, by the ``stat-`` of their files."""
-        maps = {feature.stat("z"): self.signed_z if feature.signed else self.z}
-        maps[feature.stat("active")] = fdr_discoveries(self.z, fdr_level)
-        if self.null_log_p is not None:
-            maps[feature.stat("pfwe")] = self.p_fwe
+    def values(self, feature: Feature) -> dict[str, Array]:
+        """Return a feature's estimate, standard error and z, by the ``stat-`` of their files."""
         se = self.widened_se if feature.widened else self.se
-        return maps | dict(zip(feature.estimate_stats, (self.estimate, se), strict=False))
+        estimates = dict(zip(feature.estimate_stats, (self.estimate, se), strict=False))
+        return estimates | {feature.stat("z"): self.signed_z if feature.signed else self.z}
+
+    def maps(self, feature: Feature, fdr_level: float) -> dict[str, Array]:
+        """Return those values with the test's corrections for all voxels."""
+        maps = self.values(feature) | {feature.stat("active"): fdr_discoveries(self.z, fdr_level)}
+        return maps | ({} if self.null_log_p is None else {feature.stat("pfwe"): self.p_fwe})

@@ -3,7 +3,12 @@
 import pandas as pd
 
 from bids_hrf.inference.features import AMPLITUDE, ANY, DELAY, FEATURES, RATIOS
-from bids_hrf.reports.curves import plot_contrast_curves, plot_group_curves, plot_results
+from bids_hrf.reports.curves import (
+    plot_contrast_curves,
+    plot_delays,
+    plot_group_curves,
+    plot_results,
+)
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import cluster_table, mapped, rule_of
 from bids_hrf.reports.section import Section
@@ -74,6 +79,10 @@ def _in_regions(section: Section) -> None:
             section.figure(caption, plot_contrast_curves, strongest[["roi"]].merge(curves), unit)
     if (results := section.regions("results")) is not None:
         _differences(section, results)
+    elif tests is not None and tests.get("delay", pd.Series()).notna().any():  # an earlier release
+        section.figure(
+            "Delays with 95% intervals. Filled dots pass their test.", plot_delays, tests
+        )
     if (order := section.regions("ordering")) is not None and "trial_type" in order:
         section.table(
             "Regions that respond at different times.", order[order["p_holm"] < 0.05], _ORDER
@@ -84,7 +93,9 @@ def _differences(section: Section, results: pd.DataFrame) -> None:
     """Plot each ratio feature's estimates, list the tests that pass, and say which are missing."""
     fit, titles = section.fit, {feature.name: feature.title for feature in FEATURES}
     plain = (results["term"] == "mean") & results["contrast"].isin(fit.conditions)
-    by = (results["term"] + (": " + results["levels"]).fillna("")).replace("mean", "")
+    by = (results["term"] + (": " + results["levels"].astype("string")).fillna("")).replace(
+        "mean", ""
+    )
     results = results.assign(by=by, title=results["feature"].map(titles))[~plain]
     results = results.dropna(subset="title")
     results["passed"] = results["p_fdr"] <= fit.record["Settings"]["fdr_level"]

@@ -38,7 +38,11 @@ def test_the_files_written(dataset, out, app):
     expected = {f"contrast-{c}_stat-{s}_statmap.nii.gz" for c in ("damierH", "e") for s in shapes}
     expected |= {f"contrast-omnibus_stat-{s}_statmap.nii.gz" for s in shapes[-4:]}
     expected |= {f"contrast-diff_stat-{s}_statmap.nii.gz" for s in shapes[-2:]}
-    expected |= {f"contrast-{c}_stat-zsigned_statmap.nii.gz" for c in ("damierH", "e", "diff")}
+    expected |= {
+        f"contrast-{c}_stat-{s}_statmap.nii.gz"
+        for c in ("damierH", "e", "diff")
+        for s in ("zsigned", "amplitude", "amplitudese")
+    }
     delays = ("delay", "delaysd", "zdelay", "activedelay")
     expected |= {f"contrast-diff_stat-{s}_statmap.nii.gz" for s in delays}
     for label in ("damierH", "e", "diff"):
@@ -55,7 +59,7 @@ def test_the_files_written(dataset, out, app):
         for d in ["mean", "noisevar", "autocorr", "epsilon", "cvr2", "cvr2fixed", "cvr2canonical"]
     }
     tables = "rois shapes tests series trialmeans dependence habituation events efficiency motion"
-    tables += " clusters roicontrasts"
+    tables += " clusters roicontrasts results"
     expected |= {f"desc-{d}_hrf.tsv" for d in tables.split()} | {"desc-rois_dseg.tsv"}
     expected |= {f"desc-{d}.{e}" for d in ("rois_dseg", "brain_mask") for e in ("json", "nii.gz")}
     expected = {

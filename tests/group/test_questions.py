@@ -59,8 +59,10 @@ def study(tmp_path_factory):
     write(dataset.folder / "participants.tsv", pd.DataFrame(people))
     rois = write(folder / "rois.nii.gz", np.indices(SHAPE)[0] + 1)
     flags = ["--no-report", "--rois", rois, "--contrast", "own=b-a", "--nprocs", "1"]
+    flags += ["--features", "delay", "width"]
     assert main([dataset.folder, out, "participant", *flags]) == 0
-    assert main([dataset.folder, out, "group", *ASKED, "--nprocs", "1"]) == 0
+    features = ["--features", "delay", "width", "undershoot", "shape"]
+    assert main([dataset.folder, out, "group", *ASKED, *features, "--nprocs", "1"]) == 0
     return dataset, out
 
 
@@ -99,7 +101,7 @@ def test_maps_tell_larger_from_later(study):
     )
     page = (study[1] / "group.html").read_text()
     assert (
-        "Larger, or later?" in page
+        "How the responses differ" in page
         and "The curves by “arm”" in page
         and "is later in arm “patient” than in “control”" in page
         and "could not be drawn" not in page
@@ -125,6 +127,47 @@ def test_regions_have_the_same_answers(study):
     order = group.table("ordering").query("trial_type == 'a'").set_index(["earlier", "later"])
     first, second = curves.roi.unique()[:2]
     assert order.difference[second, first] == pytest.approx(1, abs=0.2)
+
+
+def test_the_features_asked_for_get_maps_and_regions_get_all(study):
+    (fit,), group = load_results(study[1], sub="6"), study[1] / "group"
+    assert by_x(study[1] / "sub-6", "own_stat-width_statmap")[:5] == pytest.approx(0, abs=0.5)
+    assert not list(study[1].glob("sub-*/**/*zundershoot*"))
+    assert fit.table("results").query("contrast == 'own'").feature.nunique() == 6
+    assert by_x(group, "d_stat-amplitude_statmap") == pytest.approx([0, 1, 0, 0, 0, 0], abs=0.06)
+    assert (by_x(group, "d_stat-zshape_statmap")[:5] > 2).tolist() == [1, 0, 0, 0, 0]
+    for stat, limit in {"width": 0.3, "widthse": 0.5, "undershootratio": 0.06}.items():
+        values = np.abs(by_x(group, f"d_stat-{stat}_statmap"))
+        assert (values[:5] < limit).all() and np.isnan(values[5])
+
+
+def test_the_tidy_tables_have_the_planted_effects(study):
+    (group,) = load_results(study[1], group=True)
+    results, estimates = group.table("results"), group.table("estimates")
+    rois = list(results.roi.unique())
+    rows = results.query("contrast == 'a'").set_index(["roi", "term", "feature"])
+    later, larger = rows.loc[rois[2], "arm", "delay"], rows.loc[rois[3], "drug", "amplitude"]
+    assert (later.levels, later.n) == (
+        "patient - control",
+        7,
+    ) and 0.3 < later.ci_low < 1 < later.ci_high
+    assert (larger.levels, larger.df) == ("on - off", 5) and larger.estimate == pytest.approx(
+        1, abs=0.1
+    )
+    assert "too weak" in rows.note[rois[5], "arm", "width"]
+    assert list(estimates)[:6] == [
+        "participant_id",
+        "session",
+        "roi",
+        "condition",
+        "amplitude",
+        "amplitude_se",
+    ]
+    assert len(estimates) == 13 * 6 * 2 and estimates.participant_id[0] == "sub-0"
+    by_arm = estimates[estimates.roi == rois[2]].groupby("arm").latency.mean()
+    assert by_arm.tolist() == pytest.approx([5, 6], abs=0.2)
+    by_session = estimates[estimates.roi == rois[3]].groupby("session").amplitude.mean()
+    assert by_session.tolist() == pytest.approx([1, 2], abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_the_p_of_a_mass_is_that_of_a_plain_loop(rng):
     flips = (np.array([*own, 1])[:, None, None] for own in itertools.product((1, -1), repeat=8))
     heaviest = np.array([max(masses(own * scores), default=0) for own in flips])
     signs = sign_flips(9, 1000, 0)
-    test = one_sample_test(scores.reshape(9, -1), np.ones((9, 900), bool), signs)
+    test = one_sample_test(scores.reshape(9, -1), np.ones((9, 900), bool))
     found = np.sort(Clusters.of(test.signed_z, graph).masses)
     assert len(found) > 3 and found == pytest.approx(sorted(masses(scores)))
     p = mass_p_values(found, test.null_maps.beyond(signs, 3.1), len(signs), graph)

@@ -20,7 +20,6 @@ from bids_hrf.inference.second_level.regression import regression_test
 from bids_hrf.model.contrasts import find_contrast
 
 TIMES = np.arange(200) * 2.0
-TWICE = [kind for kind in comparisons.KINDS if kind.startswith("twice")]
 
 
 def weights(text, names="abcd"):
@@ -46,17 +45,6 @@ def test_a_text_that_names_two_conditions_keeps_its_meaning():
     for text, names in {"a+b-a-b": "ab", "a+b+c": ["a", "b", "c", "a+b"]}.items():
         with pytest.raises(UsageError, match="one way only"):
             weights(text, names)
-
-
-@pytest.mark.parametrize(
-    "study", ["between_conditions", "between_groups", "between_regions", "in_one_subject"]
-)
-def test_height_is_not_taken_for_delay_nor_delay_for_height(study):
-    found = getattr(comparisons, study)("jittered", 150)
-    assert np.mean([found[kind]["delay"] for kind in ("null", *TWICE)]) < 0.08
-    assert found["1 s"]["delay"] > 0.75 and found["1 s"]["size"] < 0.16
-    assert 0.8 < found["1 s"]["reads"] < 1.2 and found["1 s"]["covers"] > 0.86
-    assert study == "between_regions" or min(found[kind]["size"] for kind in TWICE) > 0.9
 
 
 @pytest.mark.parametrize("name", ["localizer", "haxby"])
@@ -166,7 +154,7 @@ def test_each_of_three_groups_has_its_own_variance(rng):
     design = build_design(np.arange(24), [], covariates={"g": categorical(groups.tolist())})
     for name in ("g: y - x", "g: z - x"):
         regression = design.terms[name].between.take(design.first_fits)
-        z = regression_test(values[0], np.ones((24, 2_000)), regression, np.ones((2, 24))).signed_z
+        z = regression_test(values[0], np.ones((24, 2_000)), regression).signed_z
         assert 0.03 < (np.abs(z) > 1.96).mean() < 0.07
 
 

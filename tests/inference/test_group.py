@@ -13,7 +13,7 @@ from bids_hrf import curve_shape, fit_hrf, random_effects
 from bids_hrf.inference import joint_model
 from bids_hrf.inference.results import TestKey
 from bids_hrf.inference.second_level.any_difference import Scores
-from bids_hrf.inference.second_level.model import CurveKey
+from bids_hrf.inference.second_level.model import CurveKey, permuted
 from bids_hrf.inference.second_level.moments import Moments
 from bids_hrf.inference.second_level.one_sample import one_sample_test
 from bids_hrf.inference.second_level.permutation import sign_flips
@@ -128,7 +128,7 @@ def test_the_test_of_a_mean_is_the_t_test_and_its_flips_are_exact(rng):
     values = rng.normal(0.4, 1, (9, 50))
     values[:2, :10] = np.nan
     signs = sign_flips(9, 1000, 0)
-    found = one_sample_test(np.nan_to_num(values), np.isfinite(values), signs)
+    found = permuted(one_sample_test(np.nan_to_num(values), np.isfinite(values)), signs)
     p = stats.ttest_1samp(signs[:, :, None] * values, 0, axis=1, nan_policy="omit").pvalue
     assert stats.norm.sf(found.z) == pytest.approx(p[0])
     assert found.p_fwe == pytest.approx((p.min(axis=1)[:, None] <= p[0] * 1.0001).mean(axis=0))
@@ -138,7 +138,7 @@ def test_the_test_of_a_mean_is_the_t_test_and_its_flips_are_exact(rng):
 def regressed(values, tested, variance=1.0):
     model = Regression(np.reshape(tested, (len(values), -1)) * 1.0, np.ones((len(values), 1)))
     scores = Scores(values[None], variance + 0 * values[None], np.isfinite(values))
-    return scores.chosen(np.zeros(1), model).test(model, sign_flips(len(values), 20, 0))
+    return scores.chosen(np.zeros(1), model).test(model)
 
 
 def test_covariates_of_equal_subjects_give_the_textbook_tests(rng):

@@ -12,7 +12,7 @@ from bids_hrf.analysis.across_fits import laid_out
 from bids_hrf.inference.features import AMPLITUDE, DELAY
 from bids_hrf.inference.results import TestKey
 from bids_hrf.inference.second_level.design import build_design, categorical
-from bids_hrf.inference.second_level.model import fit_group
+from bids_hrf.inference.second_level.model import fit_group, permuted
 from bids_hrf.inference.second_level.permutation import sign_flips
 from bids_hrf.inference.second_level.regression import Regression, regression_test, root_weights
 from bids_hrf.inference.second_level.subjects import BlockSolution
@@ -26,7 +26,7 @@ def regress(values, variance, tested, nuisance, flips=20):
     present = np.isfinite(values)
     values, signs = np.nan_to_num(values), sign_flips(len(values), flips, 0)
     root = root_weights(values, variance, present, nuisance)
-    return regression_test(values, root, Regression(tested, nuisance), signs), signs
+    return permuted(regression_test(values, root, Regression(tested, nuisance)), signs), signs
 
 
 def least_squares(y, x):
@@ -134,7 +134,7 @@ def test_sessions_are_pooled_by_their_precision(rng):
         filters = model.filters(np.ones(1, int), {"a": {"a": 1.0}})
         solution = BlockSolution(rows, np.zeros(VOXELS, int), lambda _: filters, model.subjects)
         values = solution.estimates("a")
-        return values.coefficients, values.variance[0]
+        return values.curves[0], values.variance[0]
 
     (single, variance), (means, pooled_variance) = estimates(range(6)), estimates(subjects)
     for subject in range(3):

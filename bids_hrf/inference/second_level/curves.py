@@ -16,7 +16,8 @@ from bids_hrf.inference.joint_model import JointModel, Weights
 from bids_hrf.inference.second_level.subjects import SubjectEstimates
 from bids_hrf.inference.shape import curve_shape, grid_error, spline_readout
 
-CURVATURE_DOUBT = 0.8  # of the curvature's own error
+# ``benchmarks.constants`` shows the coverage that these two buy.
+CURVATURE_DOUBT = 0.8  # of its own error is taken off the curvature, which noise makes too sharp
 UNSEEN = 2.0  # times the prior's variance, as real shapes are not quite those of its family
 
 

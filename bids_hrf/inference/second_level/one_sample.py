@@ -15,7 +15,7 @@ from bids_hrf.inference.second_level.permutation import NullMaps
 from bids_hrf.inference.tails import log_f_tail
 from bids_hrf.model.priors import EVIDENCE
 
-MIN_SUBJECTS = 3
+MIN_SUBJECTS = 3  # Two would leave a t test one degree of freedom.
 
 
 def sum_of_squares(scores: Array) -> Array:
@@ -54,9 +54,11 @@ def weighted_scores(values: Array, variance: Array, log_odds: Array) -> Array:
 def blended(scores: Array, present: Array) -> tuple[Array, Array]:
     """Blend (conditions x subjects x voxels) along their principal axis, for the omnibus test.
 
-    Return the blend and the subjects in it, who are those that have the clearest condition.
+    Two steps of the power method, from the clearest condition, find that axis. Return the blend
+    and the subjects in it, who are those that have the clearest condition.
     """
     power, count = sum_of_squares(scores), present.sum(axis=1)
+    # A condition counts by the share of its power that is not noise, so a silent one hardly counts.
     excess = np.maximum(1 - count / np.maximum(power, 1e-30), 0.01) ** 2
     leading = (
         (power - count) / np.sqrt(np.maximum(count, 1)) - 1e9 * (count < MIN_SUBJECTS)

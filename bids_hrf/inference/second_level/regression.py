@@ -2,7 +2,7 @@
 
 A subject's weight is the inverse of its sampling variance plus the variance between subjects, which
 allows for unequal noise, trial counts and designs. A regressor that defines groups also gives each
-group its own residual variance: Welch's test, or Brown and Forsythe's for more than two groups.
+group its own residual variance: Welch's test, or Brown and Forsythe's F* for more groups.
 
 Values are (subjects x voxels). ``root`` is the square root of the weights, and 0 for a subject
 without data. The weights differ between voxels, so bases are (columns x subjects x voxels).
@@ -19,6 +19,10 @@ from bids_hrf.inference.results import TestResult
 from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS, sum_of_squares
 from bids_hrf.inference.second_level.permutation import NullMaps
 from bids_hrf.inference.tails import log_f_tail
+
+# A variance with df degrees of freedom may be exp(this / √df) times its estimate. The log of the
+# estimate has the sd √(2 / df), so the bound lies four sd out, where a map's threshold does.
+UPPER_BOUND = 6.0
 
 
 @dataclass(frozen=True)
@@ -161,7 +165,11 @@ def _group_variances(y: Array, freedom: Array, tested: Array, groups: Array) -> 
     shares, df = groups @ np.square(tested).sum(axis=0), np.where(enough, df, pooled)
     satterthwaite = [
         parts.sum(axis=0) ** 2 / ((parts**2 / df).sum(axis=0) + 1e-300)
-        for parts in (shares * variances, shares * variances * np.exp(6 / np.sqrt(df)), shares)
+        for parts in (
+            shares * variances,
+            shares * variances * np.exp(UPPER_BOUND / np.sqrt(df)),
+            shares,
+        )
     ]
     return groups.T @ variances, np.clip(np.min(satterthwaite, axis=0), 1, pooled)
 

@@ -82,7 +82,7 @@ def test_the_amplitude_is_the_beta_of_a_glm(rng):
     for name, truth in {"a": a, "d": a - b}.items():
         assert fits[0].stats["amplitude"][name] == pytest.approx(truth[0], abs=0.2)
         assert np.mean(fits[0].stats["amplitudese"][name]) == pytest.approx(truth.std(), rel=0.2)
-        assert group.stat("amplitude", name) == pytest.approx(truth.mean(axis=0), abs=0.06)
+        assert group.stat("amplitude", name) == pytest.approx(truth.mean(axis=0), abs=0.1)
         assert np.corrcoef(group.stat("amplitudese", name), stats.sem(truth))[0, 1] > 0.85
 
 

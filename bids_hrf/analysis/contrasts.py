@@ -32,8 +32,8 @@ def with_contrasts(
 ) -> HRFResult:
     """Return the result with each contrast's curve and the tests of its features.
 
-    A contrast's curve is the weighted sum of the conditions' curves. Its sd is the distance from
-    the unshrunken estimate, error included, so it holds under any method's prior.
+    A contrast's curve is the weighted sum of the conditions' curves. Its variance is that of the
+    unshrunken curve plus its squared distance from that curve, so it holds under any prior.
     """
     stats, curves = {stat: dict(maps) for stat, maps in result.stats.items()}, {}
     stats[AMPLITUDE.stat("active")] = {

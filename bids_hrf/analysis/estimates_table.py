@@ -1,9 +1,9 @@
 """The table ``desc-estimates``, which has each subject's unshrunken features in each region.
 
-All subjects, sessions and conditions of a region are read against one reference response, with the
-same weights. So equal responses have equal expected values whatever their noise, and the table may
-be analysed with any other tool. Arrays are (conditions x rows x regions), where a row is one
-session of one subject.
+All subjects, sessions and conditions of a region are read against one reference response, moved to
+their latency where that clearly differs. So equal responses have equal expected values whatever
+their noise, and the table may be analysed with any other tool. Arrays are (conditions x rows x
+regions), where a row is one session of one subject.
 """
 
 from collections.abc import Sequence
@@ -12,19 +12,20 @@ import numpy as np
 import pandas as pd
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FURTHEST, PEAKS, FeatureBasis, Reference
+from bids_hrf.inference.feature_basis import FURTHEST, FeatureBasis, believed
 from bids_hrf.inference.features import (
     AMPLITUDE,
-    DELAY,
     RATIOS,
     measurable_features,
     ratio_readouts,
-    seconds_per_ratio,
 )
 from bids_hrf.inference.joint_model import JointModel, Metric
+from bids_hrf.inference.reference_curve import Reference
 from bids_hrf.inference.results import NOTES, Missing
 from bids_hrf.inference.second_level.design import SecondLevelDesign
 from bids_hrf.inference.tails import CLEAR_Z
+
+_CURVES_AT_ONCE = 20_000  # each has several K x K matrices
 
 
 class _Curves:
@@ -80,69 +81,89 @@ def _expected(alpha: Array, variance: Array, shares: Array) -> tuple[Array, Arra
     return expected, (shares > 0) & (expected**2 > CLEAR_Z**2 * error)
 
 
-def estimates_table(
-    model: JointModel, design: SecondLevelDesign, rows: Array, titles: Sequence[str]
-) -> pd.DataFrame:
-    """Return a row for each participant, session, region and condition that has data.
+def _peaks(basis: FeatureBasis, curves: _Curves, shares: Array) -> tuple[Array, Array]:
+    """Return the peak at which each curve is read, and whether it is near the region's.
 
-    A ratio feature is the reference's own value plus ``r + (β - r α) / α̂``, as in the tests.
+    A condition leaves the region's peak only as far as it clearly must, and so does a row its
+    condition's.
     """
-    owners = design.fits.groupby(list(design.fits), sort=False, dropna=False).ngroup().to_numpy()
-    curves, basis = _Curves(model, rows, owners), FeatureBasis(model)
-    present, metric, regions = curves.variance > 0, curves.metric, np.arange(len(titles))
-    shares = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    regions, size = np.arange(shares.shape[2]), curves.values.shape[-1]
     means = (curves.values * shares[..., None]).sum(axis=1)
     of_means = (curves.variance * shares**2).sum(axis=1)
     scores = (means / np.sqrt(of_means + 1e-300)[..., None]).transpose(1, 2, 0)
-    peak = basis.plausible(basis.likeliest(scores, metric, regions))
-    reading, of_reading = (x[regions, peak] for x in basis.amplitude(metric))
+    peaks = shared = basis.plausible(basis.likeliest(scores, curves.metric, regions))
+    near = np.ones(shares.shape, bool)
+    for values, variance in ((means, of_means), (curves.values, curves.variance)):
+        flat = values.reshape(-1, len(regions), size), variance.reshape(-1, len(regions))
+        found = basis.own_peaks(*flat, curves.metric, regions)
+        own, error, _ = (each.reshape(len(means), -1, len(regions)) for each in found)
+        usable = basis.inside(own) & (np.abs(own - shared) <= FURTHEST)
+        near &= usable | np.isinf(error)
+        peaks = peaks + np.round((own - peaks) * usable * believed(own - peaks, error)).astype(int)
+    return peaks, near
+
+
+def _features(model: JointModel, curves: _Curves) -> dict[str, Array]:
+    """Return the columns of the features, and the ``reason`` why some are missing.
+
+    A ratio feature is the reference's own value plus ``r + (β - r α) / α̂``, as in the tests.
+    """
+    basis, present, metric = FeatureBasis(model), curves.variance > 0, curves.metric
+    shares = present / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    peaks, near = _peaks(basis, curves, shares)
+    reading = basis.amplitude(metric).weights[np.arange(shares.shape[2]), peaks]
     alpha, of_alpha = curves.read(reading)
-    expected, clear = _expected(alpha, of_alpha, shares)
-    own = [
-        basis.likeliest(score, metric, regions) for score in np.split(scores, len(means), axis=2)
-    ]
-    near = (np.abs(PEAKS[own] - PEAKS[peak]) <= FURTHEST) & (basis.plausible(np.array(own)) == own)
-    old = np.isin(model.conditions, list(model.unreliable))[:, None, None]
-    reason = np.select(
-        [old, ~clear, ~near[:, None]], [Missing.OLD_FORMAT, Missing.UNCLEAR, Missing.APART]
-    )
-    inverse = (reason == 0) / np.where(reason == 0, expected, 1)
-
-    # The reference is the mean of the clear curves, each counted by its squared z.
-    weights = (reason == 0) * expected / (curves.variance + 1e-300)
-    information = (weights * expected).sum(axis=(0, 1)) + 1e-12
-    mean = (curves.values * weights[..., None]).sum(axis=(0, 1)) / information[:, None]
-    reference = Reference.of(basis, peak, mean, 1 / information, metric)
-
-    measured = measurable_features(basis, {name: {name: 1.0} for name in model.conditions})
-    features = [f for f in RATIOS if any(f in each for each in measured.values())]
     units = np.array([1 / model.scales.get(name, 1.0) for name in model.conditions])[:, None, None]
     values = {AMPLITUDE: (alpha * units, np.sqrt(of_alpha) * units)}
     values |= dict.fromkeys(RATIOS, (np.nan * alpha, np.nan * alpha))
-    for feature, readout in (
-        ratio_readouts(features, reference, metric) if features else {}
-    ).items():
-        beta = curves.read(readout.weights)[0]
-        ratio = (beta * inverse).sum(axis=1) / ((alpha * inverse).sum(axis=1) + 1e-300)
-        apart, variance = curves.read((readout.weights - ratio[..., None] * reading)[:, None])
-        estimate = ratio[:, None] + apart * inverse
-        scale = np.where(reason == 0, 1, np.nan)
-        scale[[feature not in each for each in measured.values()]] = np.nan
-        if feature == DELAY:
-            scale *= seconds_per_ratio(2 * estimate, np.sqrt(of_reading / readout.variance))
-        se = np.sqrt(variance) * np.abs(inverse)
-        values[feature] = feature.value(reference) + estimate * scale, se * scale
-    incomplete = np.isnan([estimate for estimate, _ in values.values()]).any(axis=0)
-    reason = np.where((reason == 0) & incomplete, Missing.FEATURE, reason)
 
-    row, region, condition = np.nonzero(present.transpose(1, 2, 0))
-    fits, at = np.unique(owners, return_index=True)[1][row], (condition, row, region)
+    expected, clear = _expected(alpha, of_alpha, shares)
+    old = np.isin(model.conditions, list(model.unreliable))[:, None, None]
+    reason = np.select([old, ~clear, ~near], [Missing.OLD_FORMAT, Missing.UNCLEAR, Missing.APART])
+    inverse = (reason == 0) / np.where(reason == 0, expected, 1)
+    # The reference is the mean of the clear curves, each counted by its squared z.
+    squared_z = (reason == 0) * expected**2 / (curves.variance + 1e-300)
+    total = squared_z.sum(axis=(0, 1)) + 1e-12
+    rows = (peaks, curves.values * inverse[..., None], squared_z / total)
+    flat_peaks, flat_curves, flat_shares = (x.reshape(-1, *x.shape[2:]) for x in rows)
+    reference = Reference.of(basis, flat_peaks, flat_curves, flat_shares, 1 / total, metric)
+
+    measured = measurable_features(basis, {name: {name: 1.0} for name in model.conditions})
+    features = [f for f in RATIOS if any(f in each for each in measured.values())]
+    readouts = ratio_readouts(features, reference, metric) if features else {}
+    for feature, readout in readouts.items():
+        weights = readout.weights.reshape(reading.shape)
+        beta = curves.read(weights)[0]
+        ratio = ((beta * inverse).sum(axis=1) / ((alpha * inverse).sum(axis=1) + 1e-300))[:, None]
+        apart, variance = curves.read(weights - ratio[..., None] * reading)
+        estimate = feature.value(reference).reshape(alpha.shape) + ratio + apart * inverse
+        unmeasured = np.array([feature not in each for each in measured.values()])[:, None, None]
+        estimate[unmeasured | (reason > 0)] = np.nan
+        values[feature] = estimate, np.sqrt(variance) * np.abs(inverse) + 0 * estimate
+    incomplete = np.isnan([estimate for estimate, _ in values.values()]).any(axis=0)
+    columns: dict[str, Array] = {}
+    for feature, (estimate, se) in values.items():
+        columns |= {feature.column: estimate, f"{feature.column}_se": se}
+    return columns | {"reason": np.where((reason == 0) & incomplete, Missing.FEATURE, reason)}
+
+
+def estimates_table(
+    model: JointModel, design: SecondLevelDesign, rows: Array, titles: Sequence[str]
+) -> pd.DataFrame:
+    """Return a row for each participant, session, region and condition that has data."""
+    owners = design.fits.groupby(list(design.fits), sort=False, dropna=False).ngroup().to_numpy()
+    parts, size = [], max(_CURVES_AT_ONCE // (len(rows) * len(model.conditions)), 1)
+    for start in range(0, len(titles), size):
+        curves = _Curves(model, rows[:, start : start + size], owners)
+        parts.append(_features(model, curves) | {"present": curves.variance > 0})
+    columns = {name: np.concatenate([part[name] for part in parts], axis=2) for name in parts[0]}
+    row, region, condition = np.nonzero(columns.pop("present").transpose(1, 2, 0))
+    columns = {name: values[condition, row, region] for name, values in columns.items()}
+    notes = [NOTES[reason] if reason else None for reason in columns.pop("reason")]
+    fits = np.unique(owners, return_index=True)[1][row]
     table = design.fits.iloc[fits].reset_index(drop=True)
     table["roi"] = [titles[index] for index in region.tolist()]
-    table["condition"] = np.array(model.conditions)[condition]
-    for feature, (estimate, se) in values.items():
-        table[feature.column], table[f"{feature.column}_se"] = estimate[at], se[at]
-    covariates = design.covariates.iloc[fits].reset_index(drop=True)
-    for name, column in covariates.items():
+    table = table.assign(condition=np.array(model.conditions)[condition], **columns)
+    for name, column in design.covariates.iloc[fits].reset_index(drop=True).items():
         table[f"{name}_covariate" if name in (*table, "note") else name] = column
-    return table.assign(note=[NOTES[each] if each else None for each in reason[at]])
+    return table.assign(note=notes)

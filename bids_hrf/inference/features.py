@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference, readouts
+from bids_hrf.inference.feature_basis import FeatureBasis, Readout, readouts
 from bids_hrf.inference.joint_model import Metric, Weights
+from bids_hrf.inference.reference_curve import Reference
 
 # A design cannot measure a feature if it takes an amplitude of this z to see a typical difference
 # with a z of 1. The designs in our benchmarks need 2 to 11.
@@ -29,7 +30,8 @@ class Feature:
     responses are clear. Its ``change`` is what one unit of it adds to the reference curve, and
     ``value`` is the reference's own value, which goes into the subjects' table as ``column``.
     ``typical`` is a difference of ordinary size. A design that cannot see one has no such test,
-    and nor do curves that stop before the feature ``ends``, in multiples of the usual peak time.
+    and nor do curves that stop before the feature ``ends``, or with lags over a ``step`` apart.
+    Those two are multiples of the usual peak time.
     A group's ``widened`` standard error is scaled so that ± 1.96 of it is the 95% interval.
     """
 
@@ -43,6 +45,7 @@ class Feature:
     column: str = ""
     typical: float = 1.0
     ends: float = 0.0
+    step: float = 0.4
     widened: bool = False
 
     def __reduce__(self) -> tuple[Callable[[str], "Feature"], tuple[str]]:
@@ -80,8 +83,11 @@ class Feature:
 
 def _widening(h: Reference) -> Array:
     """Return the stretch about the peak that adds one second to the width at half maximum."""
-    stretch = h.curve @ h.basis.stretch - h.shape["ttp"][:, None] * h.curve @ h.basis.shift
-    return stretch / h.shape["fwhm"][:, None]
+    peak, width = h.basis.times[h.peak], h.shape["fwhm"]
+    width = np.where(np.isnan(width), peak, width)  # A usual response is as wide as it is late.
+    return (h.curve @ h.basis.stretch - peak[..., None] * h.curve @ h.basis.shift) / width[
+        ..., None
+    ]
 
 
 ANY = Feature("any", suffix="")
@@ -101,6 +107,7 @@ DELAY = Feature(
     change=lambda h: h.curve @ h.basis.shift,
     value=lambda h: h.shape["ttp"],
     column="latency",
+    step=0.6,
     widened=True,
 )
 WIDTH = Feature(
@@ -120,7 +127,7 @@ UNDERSHOOT = Feature(
     suffix="undershoot",
     estimate_stats=("undershootratio", "undershootratiose"),
     adjectives=("deeper in its undershoot", "shallower in its undershoot"),
-    change=lambda h: -h.undershoot * h.shape["height"][:, None],
+    change=lambda h: -h.basis.undershoots[h.peak] * h.shape["height"][..., None],
     value=lambda h: -h.shape["undershoot"] / h.shape["height"],
     column="undershoot",
     typical=0.25,
@@ -147,11 +154,11 @@ def ratio_readouts(
     """Return the readout of each ratio feature's β. The first feature is the delay.
 
     The delay is fitted beside the reference alone, so it is a shift of the whole response. The
-    others are fitted beside each other and the delay, so that none can pass for another.
+    others are fitted beside each other and the delay, so that none passes for another.
     """
-    changes = [np.nan_to_num(f.change(reference)) for f in features if f.change]
-    functions = np.stack([reference.curve, *changes], axis=1)
-    found = [readouts(functions[:, :2], metric)[1], *readouts(functions, metric)[2:]]
+    changes = [f.change(reference) for f in features if f.change]
+    functions = np.stack([reference.curve, *changes], axis=-2)
+    found = [readouts(functions[..., :2, :], metric)[1], *readouts(functions, metric)[2:]]
     return dict(zip(features, found, strict=True))
 
 
@@ -169,21 +176,13 @@ def measurable_features(
 def _measurable(basis: FeatureBasis, metric: Metric) -> list[Feature]:
     """Each feature must be told from the measurable ones before it."""
     metric, peak = metric.take(None), np.array([basis.log_odds.argmax()])
-    reference = Reference.of(basis, peak, basis.shapes[peak], np.array([1e12]), metric)
+    canonical, unseen = basis.shapes[peak][None], np.array([1e12])
+    reference = Reference.of(basis, peak[None], canonical, np.zeros((1, 1)), unseen, metric)
+    lags = basis.model.lags / basis.model.peak
     of_amplitude, found = basis.amplitude(metric).variance[0, peak], list[Feature]()
     for feature in RATIOS:
-        if (feature == DELAY or found) and feature.ends * basis.model.peak <= basis.model.lags[-1]:
+        resolved = lags[-1] >= feature.ends - 1e-6 and lags[1] - lags[0] <= feature.step + 1e-6
+        if resolved and (feature == DELAY or found):
             variance = ratio_readouts([*found, feature], reference, metric)[feature].variance
             found += [feature] * bool(variance < of_amplitude * (HOPELESS_Z * feature.typical) ** 2)
     return found
-
-
-def seconds_per_ratio(difference: Array, frequency: Array) -> Array:
-    """Return the factor that turns a difference of the delay's ratios into seconds.
-
-    Near its peak a response is like a wave of the angular ``frequency`` ω, which is the ratio of
-    the errors of α and β. A wave that is δ late has the ratio ``tan(ω δ) / ω``, and each of two
-    responses is half their difference from the reference.
-    """
-    half = np.abs(difference) / 2 * frequency + 1e-9
-    return np.arctan(half) / half

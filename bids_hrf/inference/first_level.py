@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_hrf.arrays import Array
 from bids_hrf.inference.combination import with_shape
-from bids_hrf.inference.feature_basis import FeatureBasis, Reference
+from bids_hrf.inference.feature_basis import FeatureBasis, Latencies
 from bids_hrf.inference.features import (
     AMPLITUDE,
     DELAY,
@@ -18,9 +18,9 @@ from bids_hrf.inference.features import (
     Feature,
     measurable_features,
     ratio_readouts,
-    seconds_per_ratio,
 )
 from bids_hrf.inference.joint_model import Filter, JointModel, Metric, Weights
+from bids_hrf.inference.reference_curve import Reference
 from bids_hrf.inference.results import Missing, TestResult
 from bids_hrf.inference.sufficient import SufficientStatistics
 from bids_hrf.inference.tails import CLEAR_Z
@@ -28,6 +28,7 @@ from bids_hrf.model.contrasts import sides_of
 
 _BLOCK = 8_192
 _SIDES = np.eye(2)[:, :, None, None]
+_SIGNS = _SIDES[0] - _SIDES[1]
 
 Tests = dict[Feature, TestResult]
 # For weights w (2 x voxels x K) and those voxels' indices: the variance of w₁ᵗ curve₁ + w₂ᵗ curve₂.
@@ -79,26 +80,24 @@ class FirstLevelModel:
                 continue
 
             def variance_of(w: Array, at: Array, c: Array = covariance, n: Array = noise) -> Array:
-                product = np.tensordot(w, c[1:, :, 1:], ([0, 2], [0, 1]))
-                return (product * w.swapaxes(0, 1)).sum(axis=(1, 2)) * n[at]
+                return _variance(w, c[1:, :, 1:]) * n[at]
 
             variances = np.outer(each.variance[0, 1:], noise)
-            alone = each.metric.take(None), np.zeros(len(noise), int)
-            peak = self.basis.shared_peak(curves[1:], variances, *alone)
+            sides, pattern = (curves[1:], variances), np.zeros(len(noise), int)
+            latencies = self.basis.latencies(*sides, each.side_metric.take(None), pattern)
+            peak, own = self.basis.amplitude_peaks(
+                *sides, latencies, each.metric.take(None), pattern
+            )
+            # The contrast is read at the shared peak, and each side corrects that for its own.
             reading = self.basis.amplitude(each.metric).weights * unit
-            of_reading = ((reading @ covariance[0, :, 0]) * reading).sum(axis=1)
-            amplitude = (reading[peak] * curves[0]).sum(axis=1), np.sqrt(of_reading[peak] * noise)
-            tests = {AMPLITUDE: TestResult.of_t(*amplitude, self.df)}
+            reading = np.concatenate([reading[peak][None], (reading[own] - reading[peak]) * _SIGNS])
+            se = np.sqrt(_variance(reading, covariance) * noise)
+            tests = {AMPLITUDE: TestResult.of_t((reading * curves).sum(axis=(0, 2)), se, self.df)}
             if variances.all():
-                sides = curves[1:], variances, each.side_metric
-                tests |= self._ratios(features, *sides, variance_of)
+                tests |= self._ratios(features, *sides, latencies, each.side_metric, variance_of)
             for feature, test in tests.items():
                 rows[feature][:, voxels] = test.rows()
-        return (
-            curve,
-            variance,
-            {feature: TestResult.of_rows(each) for feature, each in rows.items()},
-        )
+        return curve, variance, {f: TestResult.of_rows(values) for f, values in rows.items()}
 
     def between_regions(self, condition: str, pairs: Array, correlations: Array) -> Tests:
         """Test each pair's first region less its second, given the correlation of their noise.
@@ -119,37 +118,38 @@ class FirstLevelModel:
             return first**2 + second**2 - 2 * correlations[at] * first * second
 
         features = measurable_features(self.basis, contrasts)[condition]
-        return with_shape(self._ratios(features, curves, variances, each.metric, variance_of))
+        sides, pattern = (curves, variances), np.zeros(len(pairs), int)
+        latencies = self.basis.latencies(*sides, each.metric.take(None), pattern)
+        return with_shape(self._ratios(features, *sides, latencies, each.metric, variance_of))
 
     def _ratios(
         self,
         features: Sequence[Feature],
         curves: Array,
         variances: Array,
+        latencies: Latencies,
         metric: Metric,
         variance_of: VarianceOf,
     ) -> Tests:
         """Test ``β₁ / α₁ - β₂ / α₂`` of two curves (2 x voxels x K), by the delta method.
 
-        ``variances`` (2 x voxels) are those of their canonical amplitudes. For the features other
-        than delay, each curve is first shifted back by its own delay.
+        ``variances`` (2 x voxels) are those of their canonical amplitudes. A delay is the curve's
+        peak time plus its ratio. For the other features, it is first shifted back by that ratio.
         """
-        pattern = np.zeros(curves.shape[1], int)
-        peak, near = self.basis.ratio_peak(curves, variances, metric.take(None), pattern)
-        ones, amplitude = np.ones(len(peak), int), self.basis.amplitude(metric)
+        peaks, ones = latencies.middle + latencies.offsets, np.ones(curves.shape[1], int)
         tests = dict.fromkeys(RATIOS, TestResult.missing(Missing.FEATURE * ones, ones))
-        reading, reason = amplitude.weights[peak], Missing.UNCLEAR * ones
-        alphas, at = (reading * curves).sum(axis=2, keepdims=True), np.arange(len(peak))
+        reading, reason = self.basis.amplitude(metric).weights[peaks], Missing.UNCLEAR * ones
+        alphas, at = (reading * curves).sum(axis=2, keepdims=True), np.flatnonzero(ones)
         for side, alpha in zip(_SIDES, alphas[..., 0], strict=True):
-            at = at[alpha[at] ** 2 > CLEAR_Z**2 * variance_of(side * reading[at], at)]
-        reason[at], at = Missing.APART, at[near[at]]
+            at = at[alpha[at] ** 2 > CLEAR_Z**2 * variance_of(side * reading[:, at], at)]
+        reason[at], at = Missing.APART, at[latencies.near[at]]
         tests |= dict.fromkeys(features, TestResult.missing(reason, ones))
         if not (features and len(at)):
             return tests
-        reading, alphas, peak = reading[at], alphas[:, at], peak[at]
-        units = curves[:, at] / alphas
-        mean, of_mean = units.mean(axis=0), (variances[:, at] / alphas[..., 0] ** 2).sum(axis=0) / 4
-        reference = Reference.of(self.basis, peak, mean, of_mean, metric)
+        reading, alphas, peaks = reading[:, at], alphas[:, at], peaks[:, at]
+        units, halves = curves[:, at] / alphas, np.full(peaks.shape, 0.5)
+        of_mean = (variances[:, at] * (halves / alphas[..., 0]) ** 2).sum(axis=0)
+        reference = Reference.of(self.basis, peaks, units, halves, of_mean, metric)
         readouts = ratio_readouts(features, reference, metric)
 
         def ratios_of(weights: Array) -> tuple[Array, Array]:
@@ -158,16 +158,19 @@ class FirstLevelModel:
             return ratios, (weights - ratios * reading) / alphas
 
         delays, of_delays = ratios_of(readouts[DELAY].weights)
-        for feature, (weights, variance) in readouts.items():
-            if feature == DELAY:
-                ratios, gradients = delays, of_delays
-                frequency = np.sqrt(amplitude.variance[peak] / variance)
-                scale = seconds_per_ratio((delays[0] - delays[1])[:, 0], frequency)
-            else:
-                of_shift, scale = weights @ self.basis.shift.T, np.ones(1)
-                ratios, gradients = ratios_of(weights - delays * of_shift)
-                gradients -= of_delays * (of_shift * mean).sum(axis=1, keepdims=True)
-            se = np.sqrt(variance_of(gradients * (_SIDES[0] - _SIDES[1]), at))
-            test = TestResult.of_t((ratios[0] - ratios[1])[:, 0] * scale, se * scale, self.df)
+        for feature, (weights, _) in readouts.items():
+            values, gradients = delays + self.basis.times[peaks][..., None], of_delays
+            if feature != DELAY:
+                of_shift = weights @ self.basis.shift.T
+                values, gradients = ratios_of(weights - delays * of_shift)
+                gradients -= of_delays * (of_shift * units).sum(axis=2, keepdims=True)
+            se = np.sqrt(variance_of(gradients * _SIGNS, at))
+            test = TestResult.of_t((values[0] - values[1])[:, 0], se, self.df)
             tests[feature] = tests[feature].updated(at, test)
         return tests
+
+
+def _variance(weights: Array, covariance: Array) -> Array:
+    """Return ``wᵗ C w`` for weights (E x voxels x K) and a covariance (E x K x E x K)."""
+    product = np.tensordot(weights, covariance, ([0, 2], [0, 1]))
+    return (product * weights.swapaxes(0, 1)).sum(axis=(1, 2))

@@ -337,7 +337,7 @@ class JointModel:
         )
 
     def _metric(self, error: Array, shrinkage: Array) -> Metric:
-        """A trace of the prior stays in the information, so that it can always be inverted."""
+        """Return the metric of an error covariance. A trace of the prior keeps it invertible."""
         precision = np.linalg.inv(error)
         information = precision - precision @ shrinkage * (1 - RIDGE)
         scale = abs(self.shapes[0] @ information @ self.shapes[0])

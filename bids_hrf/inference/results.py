@@ -32,7 +32,8 @@ NOTES = {
     "from other conditions, drift or covariates.",
     Missing.FEATURE: "The design cannot measure this feature, because of its timing or the "
     "length of the curves.",
-    Missing.UNCLEAR: "A response is too weak here to have a shape.",
+    Missing.UNCLEAR: "A response is too weak here to have a shape, or its sign differs between "
+    "groups.",
     Missing.APART: "The responses peak too far apart, or too far from --hrf-peak, for their "
     "shapes to be compared.",
     Missing.OLD_FORMAT: "Some fits are of format version 1. Repeat their participant level.",
@@ -53,7 +54,7 @@ class TestKey:
 class TestResult:
     """One test in some voxels or regions. Each array has a value for each, or NaN.
 
-    ``log_p`` is the natural log of the two-sided p, and ``n`` counts the subjects. A regression
+    ``log_p`` is the log of p, which is two-sided if signed. ``n`` counts the subjects. A regression
     also gives the partial ``correlation``. ``null_maps`` can repeat the test under sign-flip
     permutations, and ``null_log_p`` then holds each permutation's least log p over the voxels.
     Where ``log_p`` is NaN, ``reason`` holds a ``Missing``.

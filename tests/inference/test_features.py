@@ -29,7 +29,9 @@ from bids_hrf.inference.features import (
     UNDERSHOOT,
     WIDTH,
 )
-from bids_hrf.inference.second_level.model import permuted
+from bids_hrf.inference.results import TestKey
+from bids_hrf.inference.second_level.design import build_design, categorical
+from bids_hrf.inference.second_level.model import fit_group, permuted
 from bids_hrf.inference.second_level.one_sample import one_sample_test
 from bids_hrf.inference.second_level.permutation import sign_flips
 from bids_hrf.settings import ModelSettings
@@ -139,6 +141,36 @@ def test_the_table_of_subjects_may_be_tested_with_any_tool(subjects, rng):
     assert wide("amplitude", "a")[20:].mean() == pytest.approx(1, rel=0.07)
     errors = (wide("latency", "a") - latencies) / np.hypot(wide("latency_se", "a"), 0.2)
     assert np.nanstd(errors) == pytest.approx(1, abs=0.15)
+
+
+def test_delays_in_several_cells_pass_for_nothing_else(subjects, rng):
+    """Three groups are 0, 0.5 and 2 s late, and in each a is 1 s later than b."""
+    late, fits = np.resize([0, 0.5, 2], len(subjects)), []
+    for subject, own in zip(subjects, late, strict=True):
+        same = np.tile([[1], [0]], 200)
+        fits.append(subject.fit(rng, same, 1.5, a=Side(late=own + 1), b=Side(late=own)))
+    model, rows = laid_out(fits)
+    design = build_design(
+        model.subjects, "b", comparisons.CONTRAST, {"g": categorical([*map(str, late)])}
+    )
+    tests = fit_group(model, design, rows, 2).tests
+    for term, seconds in {"g: 0.5 - 0.0": 0.5, "g: 2.0 - 0.0": 2}.items():
+        assert np.mean(tests[TestKey("b", term, DELAY)].estimate) == pytest.approx(
+            seconds, rel=0.05
+        )
+        assert all(rate(tests[TestKey("d", term, f)]) < 0.13 for f in (AMPLITUDE, *RATIOS))
+        assert all(rate(tests[TestKey("b", term, f)]) < 0.13 for f in (AMPLITUDE, WIDTH))
+    means = estimates_table(model, design, rows, range(200)).groupby(["condition", "g"])
+    means = means[["amplitude", "latency", "width"]].mean()
+    assert list(means.latency) == pytest.approx([6, 6.5, 8, 5, 5.5, 7], abs=0.1)
+    assert np.ptp(means.width) < 0.2 and list(means.amplitude) == pytest.approx([1.5] * 6, rel=0.03)
+
+
+def test_late_responses_of_opposite_sign_keep_their_amplitudes(subjects, rng):
+    sides = Side(late=3), Side(height=-1, late=3)
+    for study in (comparisons.between_conditions, comparisons.between_groups):
+        tests = study(subjects, rng, 50, 1, *sides)
+        assert np.mean(tests[AMPLITUDE].estimate) == pytest.approx(2, rel=0.06)
 
 
 def fits_of(rng, count=6, **options):

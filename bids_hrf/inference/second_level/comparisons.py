@@ -1,8 +1,8 @@
 """Test features over subjects: between conditions, sessions, regions or groups.
 
 What is compared is a list of responses with signs. A contrast of two conditions has two, and its
-change between sessions has four. A covariate's effect on one condition needs only one. Whatever is
-chosen from the data is chosen once for all of them, and never from their difference.
+change between sessions has four. A covariate's effect on one condition needs only one. A *cell* is
+one response in one group. Whatever is chosen from the data is chosen for all cells together.
 """
 
 from collections.abc import Sequence
@@ -13,15 +13,15 @@ from itertools import product
 import numpy as np
 
 from bids_hrf.arrays import Array
-from bids_hrf.inference.feature_basis import FeatureBasis, Readout, Reference
+from bids_hrf.inference.feature_basis import FeatureBasis, Latencies
 from bids_hrf.inference.features import (
     DELAY,
     RATIOS,
     Feature,
     ratio_readouts,
-    seconds_per_ratio,
 )
 from bids_hrf.inference.joint_model import Metric
+from bids_hrf.inference.reference_curve import Reference
 from bids_hrf.inference.results import Missing, TestResult
 from bids_hrf.inference.second_level import regression as wls
 from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS
@@ -36,9 +36,12 @@ class Response:
     coefficients: Array
     variance: Array
 
-    def read(self, weights: Array) -> Array:
-        """Apply each voxel's weights (voxels x K), giving (subjects x voxels)."""
-        return np.einsum("vk,knv->nv", weights, self.coefficients)
+    def read(self, weights: Array, groups: Array | None = None) -> Array:
+        """Apply each group's weights (groups x voxels x K), giving (subjects x voxels)."""
+        values = np.einsum("vk,knv->nv", weights[0], self.coefficients)
+        for index, members in enumerate(groups[1:] > 0 if groups is not None else (), 1):
+            values[members] = np.einsum("vk,knv->nv", weights[index], self.coefficients[:, members])
+        return values
 
     def mean(self, weights: Array) -> Array:
         """Sum over subjects with weights (subjects x voxels), giving (voxels x K)."""
@@ -67,51 +70,69 @@ class Comparison:
     def _present(self, responses: Sequence[Response]) -> Array:
         return np.all([r.variance > 0 for r in responses], axis=0) & self.design.complete[:, None]
 
-    def _shares(self, present: Array) -> Array:
-        """Return weights (groups x subjects x voxels) that sum to 1 in each group."""
-        members = self.design.groups[:, :, None].astype(np.float32) * present
-        return members / np.maximum(members.sum(axis=1, keepdims=True), 1)
-
     @property
     def compares(self) -> bool:
-        """The mean of a single response is compared with nothing, so it has no ratio features."""
+        """This is true if responses or subjects are compared. Only then are there ratios."""
         return len(self.responses) > 1 or self.design.is_difference
 
     @cached_property
-    def _means(self) -> tuple[Array, Array]:
-        """These are the mean curves (count x voxels x K) of each response in each group.
+    def _groups(self) -> Array:
+        return self.design.groups.astype(np.float32)
 
-        With them come the variances of their canonical amplitudes.
-        """
-        cells = list(product(self.responses, self._shares(self._present(self.responses))))
+    @cached_property
+    def _shares(self) -> Array:
+        """These weights (groups x subjects x voxels) sum to 1 in each group."""
+        members = self._groups[:, :, None] * self._present(self.responses)
+        return members / np.maximum(members.sum(axis=1, keepdims=True), 1)
+
+    @cached_property
+    def _means(self) -> tuple[Array, Array]:
+        """These are each cell's mean curve (cells x voxels x K), and its amplitude's variance."""
+        cells = list(product(self.responses, self._shares))
         variances = [(response.variance * shares**2).sum(axis=0) for response, shares in cells]
         return np.array([response.mean(shares) for response, shares in cells]), np.array(variances)
 
-    def _amplitude(self, metric: Metric, peak: Array) -> Readout:
-        weights, variance = (x[self.pattern, peak] for x in self.basis.amplitude(metric))
-        return Readout(weights.astype(np.float32), variance)
+    @cached_property
+    def _latencies(self) -> Latencies:
+        return self.basis.latencies(*self._means, self.side_metric, self.pattern)
+
+    def _read(self, responses: Sequence[Response], weights: Array) -> Array:
+        """Apply weights (cells x voxels x K), giving (responses x subjects x voxels)."""
+        each = zip(responses, np.split(weights.astype(np.float32), len(responses)), strict=True)
+        return np.array([response.read(own, self._groups) for response, own in each])
+
+    def _of_subjects(self, values: Array) -> Array:
+        """Spread (cells x voxels) out to (responses x subjects x voxels)."""
+        return self._groups.T @ values.reshape(len(self.responses), len(self._groups), -1)
 
     def _test(self, values: Array, variance: Array, present: Array) -> TestResult:
         values, variance = np.where(present, [values, variance], 0)
         root = wls.even_root_weights(values, variance, present, self.design.nuisance)
         return wls.regression_test(values, root, self.design)
 
+    def _signed_sum(self, values: Array) -> Array:
+        return np.tensordot([response.sign for response in self.responses], values, 1)
+
     def amplitude(self, contrast: Sequence[Response]) -> TestResult:
         """Test the amplitude of a contrast, at a peak time that is chosen without that effect.
 
-        A comparison takes the peak that its responses share. The test of a mean cannot use that
-        mean. It takes the peak with the largest sum of squares, which no sign flip changes.
+        A comparison takes the peak that its cells share, and corrects those that clearly have
+        another. The test of a mean cannot use that mean. It takes the peak with the largest sum of
+        squares, which no sign flip changes.
         """
+        basis, pattern, correction = self.basis, self.pattern, np.zeros(1)
+        weights, variance = basis.amplitude(self.metric)
         if self.compares:
-            peak = self.basis.shared_peak(*self._means, self.metric, self.pattern)
+            peak, own = basis.amplitude_peaks(*self._means, self._latencies, self.metric, pattern)
+            if (own != peak).any():
+                change = weights[pattern, own] - weights[pattern, peak]
+                correction = self._signed_sum(self._read(self.responses, change))
         else:
-            scores = (contrast[0].coefficients / np.sqrt(contrast[0].variance + 1e-30)).transpose(
-                2, 0, 1
-            )
-            peak = self.basis.plausible(self.basis.likeliest(scores, self.metric, self.pattern))
-        readout = self._amplitude(self.metric, peak)
-        values = np.sum([r.sign * r.read(readout.weights) for r in contrast], axis=0)
-        variance = np.sum([r.variance for r in contrast], axis=0) * readout.variance
+            scores = contrast[0].coefficients / np.sqrt(contrast[0].variance + 1e-30)
+            peak = basis.plausible(basis.likeliest(scores.transpose(2, 0, 1), self.metric, pattern))
+        reading = weights[pattern, peak][None].astype(np.float32)
+        values = np.sum([r.sign * r.read(reading) for r in contrast], axis=0) + correction
+        variance = np.sum([r.variance for r in contrast], axis=0) * variance[pattern, peak]
         return self._test(values, variance, self._present(contrast))
 
     def ratios(self, features: Sequence[Feature]) -> dict[Feature, TestResult]:
@@ -119,79 +140,69 @@ class Comparison:
 
         ``features`` are those that the design can measure. The others are missing.
         """
-        present = self._present(self.responses)
+        present, (middle, offsets, near, _) = self._present(self.responses), self._latencies
         n = present.sum(axis=0)
         tests = dict.fromkeys(RATIOS, TestResult.missing(np.full(len(n), Missing.FEATURE), n))
         if not features:
             return tests
-        peak, near = self.basis.ratio_peak(*self._means, self.side_metric, self.pattern)
-        amplitude = self._amplitude(self.side_metric, peak)
+        amplitude, peaks = self.basis.amplitude(self.side_metric), middle + offsets
+        alphas = self._read(self.responses, amplitude.weights[self.pattern, peaks])
         reason = np.where(n < MIN_SUBJECTS, Missing.NO_DATA, Missing.UNCLEAR)
-        clear, alphas = np.flatnonzero(reason), np.zeros((len(self.responses), 2, *present.shape))
-        for response, (alpha, fitted) in zip(self.responses, alphas, strict=True):
-            alpha[:] = response.read(amplitude.weights)
+        clear, expected = np.flatnonzero(reason), np.zeros(alphas.shape)
+        for response, alpha, fitted in zip(self.responses, alphas, expected, strict=True):
             absent = ~present[:, clear]
-            variance = response.variance[:, clear] * amplitude.variance[clear]
+            variance = response.variance[:, clear] * amplitude.variance[self.pattern, middle][clear]
             fitted[:, clear], t = wls.fitted_values(alpha[:, clear], variance, ~absent, self.design)
             clear = clear[((t > CLEAR_Z) | absent).all(0) | ((t < -CLEAR_Z) | absent).all(0)]
         reason[clear], clear = Missing.APART, clear[near[clear]]
         tests |= dict.fromkeys(features, TestResult.missing(reason, n))
         if len(clear):
             found = self._ratios(
-                features, clear, peak[clear], alphas[..., clear], amplitude.variance[clear]
+                features, clear, *(x[..., clear] for x in (peaks, alphas, expected))
             )
             tests |= {f: tests[f].updated(clear, test) for f, test in found.items()}
         return tests
 
     def _ratios(
-        self,
-        features: Sequence[Feature],
-        voxels: Array,
-        peak: Array,
-        alphas: Array,
-        of_alpha: Array,
+        self, features: Sequence[Feature], voxels: Array, *known: Array
     ) -> dict[Feature, TestResult]:
-        """Test the ratios in some voxels, given each response's α and α̂ (responses x 2 x ...).
+        """Test the ratios in some voxels, given the cells' peaks and the subjects' α and α̂.
 
         A single subject's ratio would be far too noisy, so each contributes the linearised
         ``r + (β - r α) / α̂``. Here r is the ratio of all subjects, and α̂ the amplitude that the
-        design expects of this subject. The mean of that over any group is the group's ratio. For
-        the features other than delay, each curve is first shifted back by its expected delay, and
-        the error of that shift is added by the delta method.
+        design expects of this subject. The mean of that over any group is the group's ratio.
+
+        A delay is the cell's peak time plus its ratio. For the other features, each curve is first
+        shifted back by what is left of its expected delay, and the error of that shift is added by
+        the delta method.
         """
-        responses = [response.take(voxels) for response in self.responses]
+        (peaks, alphas, expected), responses = known, [r.take(voxels) for r in self.responses]
         present, metric = self._present(responses), self.side_metric.take(self.pattern[voxels])
-        inverses = present / np.where(present, alphas[:, 1], 1)  # responses x subjects x voxels
-        shares = self._shares(present).mean(axis=0) / len(responses)
-        mean = np.sum([r.mean(shares * w) for r, w in zip(responses, inverses, strict=True)], 0)
+        inverses = present / np.where(present, expected, 1)  # responses x subjects x voxels
         of_noise = np.array([response.variance for response in responses]) * inverses**2
-        of_mean = (of_noise * shares**2).sum(axis=(0, 1))
-        reference = Reference.of(self.basis, peak, mean, of_mean, metric)
+        shares, each = self._shares[..., voxels], list(zip(responses, inverses, strict=True))
+        means = np.array([r.mean(group * inverse) for r, inverse in each for group in shares])
+        equal = np.full(peaks.shape, 1 / len(peaks))
+        of_mean = (of_noise * shares.sum(axis=0) ** 2).sum(axis=(0, 1)) / len(peaks) ** 2
+        reference = Reference.of(self.basis, peaks, means, equal, of_mean, metric)
         readouts = ratio_readouts(features, reference, metric)
 
         def linearised(betas: Array) -> Array:
-            ratios = (betas * inverses).sum(axis=1) / (alphas[:, 0] * inverses).sum(axis=1)
-            return ratios[:, None] + (betas - ratios[:, None] * alphas[:, 0]) * inverses
+            ratios = (betas * inverses).sum(axis=1) / (alphas * inverses).sum(axis=1)
+            return ratios[:, None] + (betas - ratios[:, None] * alphas) * inverses
 
-        def read(weights: Array) -> Array:
-            return np.array([response.read(weights) for response in responses])
-
-        delays = linearised(read(readouts[DELAY].weights))
-        expected = np.array(
-            [
-                wls.fitted_values(each, noise * readouts[DELAY].variance, present, self.design)[0]
-                for each, noise in zip(delays, of_noise, strict=True)
-            ]
-        )
-        tests, signs = {}, np.array([response.sign for response in responses])
+        delays = linearised(self._read(responses, readouts[DELAY].weights))
+        noisy = zip(delays, of_noise * self._of_subjects(readouts[DELAY].variance), strict=True)
+        left = np.array([wls.fitted_values(*pair, present, self.design)[0] for pair in noisy])
+        tests = {}
         for feature, (weights, variance) in readouts.items():
-            values = delays
-            if feature != DELAY:
+            if feature == DELAY:
+                values = delays + self._of_subjects(self.basis.times[peaks])
+            else:
                 of_shift = weights @ self.basis.shift.T
-                values = linearised(read(weights) - expected * read(of_shift))
-                values -= (delays - expected) * (of_shift * mean).sum(axis=1)
-            values = np.tensordot(signs, values, 1)
-            tests[feature] = self._test(values, of_noise.sum(axis=0) * variance, present)
-        delay, frequency = tests[DELAY], np.sqrt(of_alpha / readouts[DELAY].variance)
-        scale = seconds_per_ratio(delay.estimate * self.design.span, frequency)
-        return tests | {DELAY: delay.scaled(scale)}
+                betas = self._read(responses, weights) - left * self._read(responses, of_shift)
+                slope = self._of_subjects((of_shift * means).sum(axis=2))
+                values = linearised(betas) - (delays - left) * slope
+            variance = (of_noise * self._of_subjects(variance)).sum(axis=0)
+            tests[feature] = self._test(self._signed_sum(values), variance, present)
+        return tests

@@ -102,9 +102,9 @@ def categorical(cells: Sequence[str]) -> pd.Series:
 
 
 def indicators(column: pd.Series) -> Array:
-    """Return a covariate's regressors: its numbers, or an indicator of each level but the first."""
+    """Return a covariate's regressors: its centred numbers, or each level's but the first."""
     if column.dtype != "category":
-        return column.to_numpy(float)[:, None]
+        return (column - column.mean()).to_numpy(float)[:, None]
     dummies = pd.get_dummies(column, drop_first=True).to_numpy(float)
     return np.where(column.isna().to_numpy()[:, None], np.nan, dummies)
 

@@ -41,7 +41,7 @@ BLOCK_VALUES = 2**22  # A block holds about this many fits x coefficients x voxe
 
 
 class Part(NamedTuple):
-    """A term pools all of a subject's fits, or it subtracts one session from another."""
+    """Holds one side of a term: its sign, and the subjects' estimates from that side's fits."""
 
     sign: int
     estimates: SubjectEstimates
@@ -122,7 +122,7 @@ class Pass:
                 fit.tests.update(
                     {TestKey(name, term, f): t for f, t in tests.items() if f in self.features}
                 )
-                # A condition that some subjects lack would pass for a difference between them.
+                # A covariate's omnibus test leaves out a condition that some subjects lack.
                 if name in model.conditions and (term == MEAN or model.measuring(contrast).all()):
                     of_conditions[term].append(scores)
             for cell in self.cells:

@@ -66,11 +66,6 @@ class Regression:
             return np.ones((1, len(self.tested)))
         return (columns == levels[:, None]).all(axis=2).astype(float)
 
-    @property
-    def span(self) -> float:
-        """This is the tested column's usual range: 1 for two groups, and also for the mean."""
-        return float(2 * self.tested[self.complete].std()) or 1.0 if self.complete.any() else 1.0
-
 
 def root_weights(values: Array, variance: Array, present: Array, nuisance: Array) -> Array:
     """Return ``1 / √(variance + τ²)``, with DerSimonian and Laird's τ² under the null model."""
@@ -83,7 +78,7 @@ def root_weights(values: Array, variance: Array, present: Array, nuisance: Array
 
 
 def even_root_weights(values: Array, variance: Array, present: Array, nuisance: Array) -> Array:
-    """Return ``root_weights`` that are equal, but for subjects ``POORER`` than the median one.
+    """Return equal root weights, but less for a subject with ``POORER`` times the median variance.
 
     In real data a noisier subject also has larger responses. Weights that followed the noise would
     bias the mean amplitude and lose power.

@@ -84,13 +84,14 @@ def _expected(alpha: Array, variance: Array, shares: Array) -> tuple[Array, Arra
 def _peaks(basis: FeatureBasis, curves: _Curves, shares: Array) -> tuple[Array, Array]:
     """Return the peak at which each curve is read, and whether it is near the region's.
 
-    A condition leaves the region's peak only as far as it clearly must, and so does a row its
-    condition's.
+    The region's peak has the largest sum of squares over all curves. A condition leaves it only as
+    far as it clearly must, and a row leaves its condition's peak in the same way.
     """
     regions, size = np.arange(shares.shape[2]), curves.values.shape[-1]
     means = (curves.values * shares[..., None]).sum(axis=1)
     of_means = (curves.variance * shares**2).sum(axis=1)
-    scores = (means / np.sqrt(of_means + 1e-300)[..., None]).transpose(1, 2, 0)
+    scores = curves.values / np.sqrt(curves.variance + 1e-300)[..., None]
+    scores = scores.reshape(-1, len(regions), size).transpose(1, 2, 0)
     peaks = shared = basis.plausible(basis.likeliest(scores, curves.metric, regions))
     near = np.ones(shares.shape, bool)
     for values, variance in ((means, of_means), (curves.values, curves.variance)):

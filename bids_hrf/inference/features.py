@@ -41,7 +41,7 @@ class Feature:
     estimate_stats: tuple[str, ...] = ()
     adjectives: tuple[str, ...] = ("different",)
     change: Callable[[Reference], Array] | None = None
-    value: Callable[[Reference], Array] = lambda reference: np.zeros(1)
+    value: Callable[[Reference], Array] = lambda reference: np.zeros(reference.peak.shape)
     column: str = ""
     typical: float = 1.0
     ends: float = 0.0

@@ -53,6 +53,10 @@ class Reference:
         moves = basis.shifts(peaks - (peaks.min(axis=0) + peaks.max(axis=0)) // 2)
         weighted = shares[..., None, None] * moves
         prior = np.diag(1 / model.variances) / np.square(basis.shapes).sum(axis=1).max()
+        amplitude, slope = readouts(np.stack([usual, basis.slopes[peaks]], axis=-2), metric)
+        # What is left of the curves' delays must not pass for shape, as it could on a coarse grid.
+        delays = (slope.weights * curves).sum(axis=-1)
+        curves = curves - (delays - (shares * delays).sum(axis=0))[..., None] * basis.slopes[peaks]
         misfit = metric.precision @ curves[..., None] - metric.information @ usual[..., None]
         precision = (weighted @ metric.precision @ moves.mT).sum(axis=0)
         departure = np.linalg.solve(
@@ -60,9 +64,8 @@ class Reference:
         )
         curve = usual + (departure.mT @ moves)[..., 0, :]
         # Its amplitude must be 1 as the curves' amplitudes are read, or the ratios are off scale.
-        weights = readouts(np.stack([usual, basis.slopes[peaks]], axis=-2), metric)[0].weights
         seen = np.linalg.solve(metric.precision, metric.information) @ curve[..., None]
-        curve /= (weights * seen[..., 0]).sum(axis=-1, keepdims=True)
+        curve /= (amplitude.weights * seen[..., 0]).sum(axis=-1, keepdims=True)
         lags = curve @ model.basis
         # An early dip may be as deep as the peak is high, but it is never the main lobe.
         shape = curve_shape(np.maximum(lags, -0.9 * lags.max(axis=-1, keepdims=True)), model.lags)

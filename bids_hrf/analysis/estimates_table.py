@@ -122,12 +122,10 @@ def _features(model: JointModel, curves: _Curves) -> dict[str, Array]:
     old = np.isin(model.conditions, list(model.unreliable))[:, None, None]
     reason = np.select([old, ~clear, ~near], [Missing.OLD_FORMAT, Missing.UNCLEAR, Missing.APART])
     inverse = (reason == 0) / np.where(reason == 0, expected, 1)
-    # The reference is the mean of the clear curves, each counted by its squared z.
     squared_z = (reason == 0) * expected**2 / (curves.variance + 1e-300)
-    total = squared_z.sum(axis=(0, 1)) + 1e-12
-    rows = (peaks, curves.values * inverse[..., None], squared_z / total)
-    flat_peaks, flat_curves, flat_shares = (x.reshape(-1, *x.shape[2:]) for x in rows)
-    reference = Reference.of(basis, flat_peaks, flat_curves, flat_shares, 1 / total, metric)
+    rows = (peaks, curves.values * inverse[..., None], squared_z)
+    flat_peaks, flat_curves, precisions = (x.reshape(-1, *x.shape[2:]) for x in rows)
+    reference = Reference.of(basis, flat_peaks, flat_curves, precisions, metric)
 
     measured = measurable_features(basis, {name: {name: 1.0} for name in model.conditions})
     features = [f for f in RATIOS if any(f in each for each in measured.values())]

@@ -176,8 +176,7 @@ def measurable_features(
 def _measurable(basis: FeatureBasis, metric: Metric) -> list[Feature]:
     """Each feature must be told from the measurable ones before it."""
     metric, peak = metric.take(None), np.array([basis.log_odds.argmax()])
-    canonical, unseen = basis.shapes[peak][None], np.array([1e12])
-    reference = Reference.of(basis, peak[None], canonical, np.zeros((1, 1)), unseen, metric)
+    reference = Reference.of(basis, peak[None], basis.shapes[peak][None], np.zeros((1, 1)), metric)
     lags = basis.model.lags / basis.model.peak
     of_amplitude, found = basis.amplitude(metric).variance[0, peak], list[Feature]()
     for feature in RATIOS:

@@ -147,9 +147,8 @@ class FirstLevelModel:
         if not (features and len(at)):
             return tests
         reading, alphas, peaks = reading[:, at], alphas[:, at], peaks[:, at]
-        units, halves = curves[:, at] / alphas, np.full(peaks.shape, 0.5)
-        of_mean = (variances[:, at] * (halves / alphas[..., 0]) ** 2).sum(axis=0)
-        reference = Reference.of(self.basis, peaks, units, halves, of_mean, metric)
+        units, precisions = curves[:, at] / alphas, alphas[..., 0] ** 2 / variances[:, at]
+        reference = Reference.of(self.basis, peaks, units, precisions, metric)
         readouts = ratio_readouts(features, reference, metric)
 
         def ratios_of(weights: Array) -> tuple[Array, Array]:

@@ -33,23 +33,19 @@ class Reference:
 
     @classmethod
     def of(
-        cls,
-        basis: FeatureBasis,
-        peaks: Array,
-        curves: Array,
-        shares: Array,
-        variance: Array,
-        metric: Metric,
+        cls, basis: FeatureBasis, peaks: Array, curves: Array, precisions: Array, metric: Metric
     ) -> Self:
         """Estimate it from curves x (count x voxels x K), each already divided by its amplitude.
 
-        Their ``shares`` w sum to 1, and their weighted mean has the ``variance`` v. Each is taken
-        as ``s + e T``: the canonical shape s at its peak, and a departure e that all share, moved
+        Their shares w follow their ``precisions``, whose sum is 1 / v. Each is taken as
+        ``s + e T``: the canonical shape s at its peak, and a departure e that all share, moved
         there by the shift T. With the broad prior's variances D for e,
         ``e = (Σ w T M Tᵗ + v D⁻¹)⁻¹ Σ w T (M x - I s)``. So the reference is the curves' aligned
         mean where the design measures it, and canonical elsewhere.
         """
         usual, model = basis.shapes[peaks], basis.model
+        variance = 1 / (precisions.sum(axis=0) + 1e-12)
+        shares = precisions * variance
         moves = basis.shifts(peaks - (peaks.min(axis=0) + peaks.max(axis=0)) // 2)
         weighted = shares[..., None, None] * moves
         prior = np.diag(1 / model.variances) / np.square(basis.shapes).sum(axis=1).max()

@@ -182,9 +182,9 @@ class Comparison:
         of_noise = np.array([response.variance for response in responses]) * inverses**2
         shares, each = self._shares[..., voxels], list(zip(responses, inverses, strict=True))
         means = np.array([r.mean(group * inverse) for r, inverse in each for group in shares])
-        equal = np.full(peaks.shape, 1 / len(peaks))
-        of_mean = (of_noise * shares.sum(axis=0) ** 2).sum(axis=(0, 1)) / len(peaks) ** 2
-        reference = Reference.of(self.basis, peaks, means, equal, of_mean, metric)
+        of_means = np.einsum("rnv,gnv->rgv", of_noise, shares**2).reshape(peaks.shape)
+        precisions = 1 / np.where(of_means > 0, of_means, np.inf)
+        reference = Reference.of(self.basis, peaks, means, precisions, metric)
         readouts = ratio_readouts(features, reference, metric)
 
         def linearised(betas: Array) -> Array:

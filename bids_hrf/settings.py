@@ -16,6 +16,7 @@ from bids_hrf.methods import METHODS, Method
 
 DEFAULT_STEP = 1.0
 USUAL_PEAK = 5.0
+RECENCY = "recency"  # the trial covariate that is computed from the onsets
 
 
 @dataclass(frozen=True)
@@ -205,6 +206,13 @@ class InputSettings(Settings):
         metavar="COLUMN",
         unset="none",
     )
+    trial_covariates: tuple[str, ...] = _option(
+        (),
+        "events columns to adjust for, such as response_time, each with one curve that all "
+        "conditions share; recency is computed from the time since the previous event",
+        metavar="COLUMN",
+        unset="none",
+    )
     pool_tasks: str | None = _option(
         None, "fit the selected tasks together, as this task", metavar="NAME", unset="each apart"
     )
@@ -222,6 +230,12 @@ class InputSettings(Settings):
             object.__setattr__(self, "pool_tasks", label := self.pool_tasks.removeprefix("task-"))
             if not (label.isascii() and label.isalnum()):
                 raise UsageError(f"--pool-tasks needs a name of letters and digits, not {label!r}.")
+
+    @property
+    def numeric_columns(self) -> tuple[str, ...]:
+        """Return the events columns that are read as numbers."""
+        given = (name for name in self.trial_covariates if name != RECENCY)
+        return tuple(dict.fromkeys([*self.modulators, *given]))
 
     @property
     def condition_columns(self) -> tuple[str, ...]:
@@ -270,6 +284,14 @@ class ModelSettings(Settings):
         "interpolate between the points of a curve, or take the nearest", "interpolate", "nearest"
     )
     ignore_durations: bool = _option(False, "treat every event as an impulse")
+    duration_unit: float | None = _option(
+        None,
+        "seconds of stimulus that count as one event, in every condition",
+        kind=float,
+        metavar="SECONDS",
+        unset="each condition's median duration, at most 1",
+        above=0,
+    )
     drift: str = _choice(
         "basis of each run's slow drift; none keeps only the mean",
         *("cosine", "polynomial", "wavelet", "none"),

@@ -15,6 +15,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError, UsageError
 from bids_hrf.estimators import learned
 from bids_hrf.inference.activation import Activation, Tests, activation
+from bids_hrf.inference.confounding import caution_notes, fit_cautions
 from bids_hrf.inference.crossval import HeldOut, Trainer, canonical_glm, held_out_r2, plain_fir
 from bids_hrf.inference.deviance import Deviance, deviance_analysis
 from bids_hrf.inference.features import AMPLITUDE, RATIOS
@@ -51,6 +52,7 @@ def fit_hrf(
     confounds: Any = None,
     *,
     modulators: Sequence[str] = (),
+    trial_covariates: Sequence[str] = (),
     slice_times: Any = None,
     coordinates: Any = None,
     noise_model: NoiseModel | None = None,
@@ -74,6 +76,9 @@ def fit_hrf(
     modulators
         Columns of the events. Each gives every condition a further curve, ``condition:column``:
         the change of its response for one unit of the column.
+    trial_covariates
+        Columns of the events to adjust for, or ``"recency"``. Each gets one curve that all
+        conditions share, so that they are compared at the same value.
     slice_times
         Seconds after its scan time at which each voxel was sampled.
     coordinates
@@ -94,7 +99,7 @@ def fit_hrf(
     check_options(options, ModelSettings)
     settings = ModelSettings(**options)
     weighted, notes = modulate(events, modulators)
-    design = build_design(events, scan_times, confounds, settings, weighted=weighted)
+    design = build_design(events, scan_times, confounds, settings, None, weighted, trial_covariates)
     result = fit_series(
         Series.from_arrays(data, slice_times, coordinates),
         design,
@@ -156,7 +161,8 @@ def fit_series(
         peak = design.grid.lags[design.grid.free][np.abs(tests().common.shapes[0]).argmax()]
         result = with_contrasts(result, contrasts, float(peak), settings)
     if checks:
-        notes += design_notes(design) + _test_notes(tests())
+        notes += [*design.notes, *design_notes(design), *_test_notes(tests())]
+        notes += caution_notes(fit_cautions(design.trials, {c.name: c.weights for c in contrasts}))
         notes += window_notes(design.grid.lags, design.grid.peak) * any(
             feature.stat("z") in result.stats for feature in RATIOS
         )

@@ -9,6 +9,7 @@ from bids_hrf.analysis.estimates_table import estimates_table
 from bids_hrf.analysis.ordering import clearest_pairs, ordering_table, pair_rows
 from bids_hrf.analysis.results_table import results_table
 from bids_hrf.arrays import Array
+from bids_hrf.inference.confounding import cautions
 from bids_hrf.inference.features import ANY, DELAY, FEATURES
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.results import MEAN, TestKey
@@ -27,7 +28,9 @@ def region_tables(
     """Return the tables that have rows, keyed by the ``desc-`` of their files."""
     tables = _curve_tables(model, fit, titles)
     tables["tests"] = _test_table(fit, titles, fdr_level)
-    tables["results"] = results_table(fit.tests, titles, design.terms)
+    tables["results"] = results_table(
+        fit.tests, titles, cautions(model.trials, design), design.terms
+    )
     tables["estimates"] = estimates_table(model, design, rows, titles)
     tables["ordering"] = _ordering(model, rows, fit, titles)
     return {desc: table for desc, table in tables.items() if len(table)}

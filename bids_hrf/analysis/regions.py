@@ -13,10 +13,11 @@ from bids_hrf.analysis.result import HRFResult
 from bids_hrf.analysis.results_table import results_table
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
+from bids_hrf.inference.confounding import fit_cautions
 from bids_hrf.inference.features import FEATURE_NAMES
 from bids_hrf.inference.tails import CLEAR_Z
 from bids_hrf.methods import DEFAULT, METHODS
-from bids_hrf.model.contrasts import omnibus_name
+from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.model.design import Design
 from bids_hrf.model.series import Series
 from bids_hrf.notes import Note
@@ -26,7 +27,6 @@ from bids_hrf.threads import map_threads
 from bids_hrf.trials.curve_gaussian import gaussian_of_curves
 from bids_hrf.trials.gaussian import TrialFits, fit_gaussian_trials
 from bids_hrf.trials.magnitudes import MAX_TRIALS, Magnitudes, trial_magnitudes
-from bids_hrf.trials.regions import regions_around_peaks, strongest_sets
 from bids_hrf.trials.tables import (
     event_predictors,
     other_columns,
@@ -51,25 +51,6 @@ class RegionAnalysis:
     trials: list[pd.DataFrame]
     tables: dict[str, pd.DataFrame]
     notes: tuple[Note, ...]
-
-
-def automatic_regions(
-    result: HRFResult, graph: Any = None, amplitudes: Array | None = None
-) -> Array:
-    """Label the strongest responding voxels, from 1 up.
-
-    Vertices need the ``graph`` of their mesh; without it, each condition's strongest are taken.
-    ``amplitudes`` (conditions x voxels) default to those of the sufficient statistics.
-    """
-    z, active, every = result.stats["z"], result.stats["active"], omnibus_name(result.conditions)
-    effects = np.nan_to_num(
-        result.sufficient_statistics().amplitudes() if amplitudes is None else amplitudes
-    )
-    coordinates = result.source().series.coordinates
-    if (where := graph if coordinates is None else coordinates) is not None:
-        return regions_around_peaks(z[every], active[every] > 0, where, effects)
-    each = (np.array([maps[name] for name in result.conditions]) for maps in (z, active))
-    return strongest_sets(next(each), next(each) > 0, effects)
 
 
 def analyse_regions(
@@ -105,7 +86,9 @@ def analyse_regions(
         tables["roicontrasts"] = _curve_table(fit, titles, "contrast", list(fit.contrasts))
     tables["series"] = _series_table(fit, titles[: _plotted(fit)], predicted)
     tables["tests"] = table_of_tests(fit, titles)
-    tables["results"] = results_table(fit.tests, titles)
+    asked = parse_contrasts((fit.settings or ModelSettings()).contrast, fit.conditions)
+    doubts = fit_cautions(problem.design.trials, {each.name: each.weights for each in asked})
+    tables["results"] = results_table(fit.tests, titles, doubts)
     runs = zip(problem.design.runs, fit.source().series.runs, predicted, strict=True)
     residuals = np.vstack([run.cleaned(data - fitted) for run, data, fitted in runs])
     if len(ordering := order_regions(fit, titles, residuals)):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bids_hrf.arrays import Array
+from bids_hrf.inference.confounding import Caution
 from bids_hrf.inference.results import MEAN, NOTES, TestKey, TestResult
 from bids_hrf.inference.second_level.design import Term
 
@@ -15,6 +16,7 @@ _UNSIGNED = "This test has no direction, so it has no estimate, interval or degr
 def results_table(
     tests: Mapping[TestKey, TestResult],
     titles: Sequence[str],
+    cautions: Sequence[Caution],
     terms: Mapping[str, Term] | None = None,
 ) -> pd.DataFrame:
     """Return the tests region by region. Each is corrected over the regions, on its own.
@@ -25,7 +27,9 @@ def results_table(
     for key in sorted(tests, key=lambda key: contrasts.index(key.contrast)):
         test, term, signed = tests[key], (terms or {}).get(key.term), key.feature.signed
         p, shown = np.exp(test.log_p.astype(float)), 1 if signed else np.nan
-        note = pd.Series(test.reason + 0 * test.n).map(NOTES)
+        doubts = [c.text for c in cautions if (c.contrast, c.term) == (key.contrast, key.term)]
+        remark = " ".join([*[_UNSIGNED] * (not signed), *doubts]) or None
+        note = pd.Series(test.reason + 0 * test.n).map(NOTES).where(np.isnan(p), remark)
         columns = {
             "roi": titles,
             "contrast": key.contrast,
@@ -42,7 +46,7 @@ def results_table(
             "p_fdr": benjamini_hochberg(p),
             "p_fwe": holm(p) if test.null_log_p is None else test.p_fwe,
             "n": test.n,
-            "note": note.where(np.isnan(p), None if signed else _UNSIGNED),
+            "note": note,
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bids_hrf.analysis.across_fits import laid_out, statistics_of
+from bids_hrf.analysis.across_fits import LOGGER, laid_out, statistics_of
 from bids_hrf.analysis.group_tables import region_tables
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array
 from bids_hrf.errors import InputError
+from bids_hrf.inference.confounding import caution_notes, cautions
 from bids_hrf.inference.features import ANY, FEATURE_NAMES, chosen_features
 from bids_hrf.inference.results import MEAN
 from bids_hrf.inference.second_level.curves import GroupCurves
 from bids_hrf.inference.second_level.design import build_design, categorical, check_sessions
 from bids_hrf.inference.second_level.model import CurveKey, fit_group, maps_of
 from bids_hrf.model.contrasts import parse_contrasts
-from bids_hrf.notes import name_some
+from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import GroupSettings, ModelSettings
 from bids_hrf.threads import default_threads
 
@@ -32,6 +33,7 @@ class GroupResult:
     _stats: dict[tuple[str, str], dict[str, Array]]
     _curves: dict[CurveKey, GroupCurves]
     _make_tables: Callable[[], dict[str, pd.DataFrame]] = field(default=dict, repr=False)
+    notes: tuple[Note, ...] = ()
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -117,9 +119,12 @@ def compare_fits(
     for key, test in fit.tests.items():
         if key.feature in (ANY, *chosen_features(model.features)):
             stats.setdefault((key.contrast, key.term), {}).update(maps_of(key, test, fdr_level))
+    notes = tuple(caution_notes(cautions(joint.trials, design)))
+    for note in notes:
+        LOGGER.warning("%s", note.text)
     titles: Any = range(rows.shape[1])
     tables = partial(region_tables, joint, design, rows, fit, titles, fdr_level)
-    return GroupResult(joint.lags, stats, fit.curves, tables)
+    return GroupResult(joint.lags, stats, fit.curves, tables, notes)
 
 
 def _columns(covariates: Mapping[str, Any] | None) -> dict[str, list[Any]]:

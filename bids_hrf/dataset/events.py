@@ -35,8 +35,8 @@ def read_events(
     """Return the events that can be modelled, and notes on the rest.
 
     The table has ``onset``, ``duration`` and ``trial_type``, then the file's other columns as text;
-    modulators are numbers. ``run_end`` is when the run ends in seconds, and ``scan_step`` is its
-    repetition time. ``NoEventsError`` is raised if no event is left.
+    modulators and trial covariates are numbers. ``run_end`` is when the run ends in seconds, and
+    ``scan_step`` is its repetition time. ``NoEventsError`` is raised if no event is left.
     """
     return _read(Path(path), settings or InputSettings(), run_end, scan_step)[:2]
 
@@ -124,7 +124,7 @@ def _read(
             named = "trial_type" if name == table.find("trial_type") else name
             other = f"event_{named}" if named in columns else named
             columns[other] = np.array([plain_cell(cell) for cell in cells], object)
-    for name in settings.modulators:
+    for name in settings.numeric_columns:
         key = f"event_{name}" if name in _STANDARD_COLUMNS else name
         if column := table.find(name):
             columns.pop(column if column not in _STANDARD_COLUMNS else key, None)
@@ -133,13 +133,15 @@ def _read(
                 times[column] if column in times else _modulator(table, column, kept, notes)
             )
             count(
-                kept & np.isnan(columns[key]),
+                kept & np.isnan(columns[key]) & (name in settings.modulators),
                 f"have no {name!r}. They stay in their condition, and count as average",
                 warning=False,
             )
         else:
-            notes.append(Note(f"There is no column {name!r} to modulate by.", source=path.name))
-    notes += [] if raw else modulation_notes(table, settings.modulators)
+            notes.append(
+                Note(f"There is no column {name!r} to weight the events by.", source=path.name)
+            )
+    notes += [] if raw else modulation_notes(table, settings.numeric_columns)
     events = pd.DataFrame(columns)
     copies = kept & _copies(events)
     count(copies, "are duplicates, as every row of their condition is repeated, and were dropped")

@@ -4,7 +4,7 @@ One job of an array may rightly lack a session, a run or a condition. So a name 
 runs lack is looked for in the rest of the dataset, and is a typing error only if it is not there.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from bids_hrf.model.contrasts import find_contrast, parse_contrasts
 from bids_hrf.model.events import condition_name, sorted_conditions
 from bids_hrf.model.modulators import slope_name
 from bids_hrf.notes import Note, name_some
-from bids_hrf.settings import Analysis, Selection
+from bids_hrf.settings import Analysis, InputSettings, Selection
 from bids_hrf.statsmodel.file import read_model
 
 _FLAGS = {"ses": "--session-label", "task": "--task-id", "run": "--run-id"}
@@ -97,15 +97,16 @@ def conditions_in(found: Found, analysis: Analysis) -> Iterator[set[str]]:
             if inputs.model:
                 from bids_hrf.dataset.modelled import curves_in
 
-                yield curves_in(read_model(inputs.model), path)
+                yield curves_in(read_model(inputs.model), path) | set(inputs.trial_covariates)
             else:
                 names = set(read_events(path, inputs)[0]["trial_type"])
-                yield names | {slope_name(name, by) for name in names for by in inputs.modulators}
+                slopes = {slope_name(name, by) for name in names for by in inputs.modulators}
+                yield names | slopes | set(inputs.trial_covariates)
 
 
-def check_modulators(found: Found, columns: Sequence[str]) -> None:
-    """Refuse a modulator column that no events file of the selected tasks has."""
-    lacking, available = list(columns), dict[str, None]()
+def check_columns(found: Found, inputs: InputSettings) -> None:
+    """Refuse a modulator or trial covariate that no events file of the selected tasks has."""
+    lacking, available = list(inputs.numeric_columns), dict[str, None]()
     for path in _events_files(found):
         if not lacking:
             return
@@ -114,8 +115,9 @@ def check_modulators(found: Found, columns: Sequence[str]) -> None:
             lacking = [name for name in lacking if not table.find(name)]
             available |= dict.fromkeys(table.columns)
     if lacking and available:
+        flag = "--modulators" if lacking[0] in inputs.modulators else "--trial-covariates"
         raise UsageError(
-            f"--modulators {name_some(lacking)} matches nothing: the events files of the selected "
+            f"{flag} {name_some(lacking)} matches nothing: the events files of the selected "
             f"tasks in {found.raw} have {name_some(available, 20)}. Check the spelling, or drop it."
         )
 

@@ -12,15 +12,15 @@ from bids_hrf.dataset import memory, raw
 from bids_hrf.dataset.discovery import Found, acquisition, find_anatomy, find_runs
 from bids_hrf.dataset.entities import Entities, prefix_of
 from bids_hrf.dataset.flags import (
+    check_columns,
     check_conditions,
     check_labels,
-    check_modulators,
     check_pooling,
     conditions_in,
 )
 from bids_hrf.dataset.masks import analysis_mask
 from bids_hrf.dataset.pools import pool_key, pools_of
-from bids_hrf.dataset.runs import Run, RunFiles, check_run, weighted_events
+from bids_hrf.dataset.runs import Run, RunFiles, check_run, trial_covariates, weighted_events
 from bids_hrf.dataset.surfaces import find_mesh
 from bids_hrf.errors import InputError, NoEventsError, UsageError
 from bids_hrf.formats.grids import open_image
@@ -32,6 +32,7 @@ from bids_hrf.model.design import MIN_DOF, check_method, check_size, repetition_
 from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.events import sorted_conditions
 from bids_hrf.model.lags import LagGrid
+from bids_hrf.model.trial_covariates import covariate_weights
 from bids_hrf.notes import Note, name_some
 from bids_hrf.preprocess.steps import Steps
 from bids_hrf.settings import Analysis, ModelSettings, Selection
@@ -121,8 +122,10 @@ def make_plan(bids_dir: Path, selection: Selection, analysis: Analysis) -> Plan:
     plan = Plan(found, selection, analysis, problems=list(found.problems), notes=list(found.notes))
     plan.notes += check_labels(found, selection)
     check_pooling(found, selection, analysis.inputs.pool_tasks)
-    check_method(analysis.model.method, analysis.inputs.modulators)
-    check_modulators(found, analysis.inputs.modulators)
+    check_method(
+        analysis.model.method, (*analysis.inputs.modulators, *analysis.inputs.trial_covariates)
+    )
+    check_columns(found, analysis.inputs)
     if analysis.inputs.model:
         found.notes += (model_notes := read_model(analysis.inputs.model).notes)
         plan.notes += model_notes
@@ -222,6 +225,8 @@ def _plan_fit(
     plan.notes += of_weights
     counts = Counter(name for run in runs for name in run.events["trial_type"])
     slopes = sorted_conditions(name for events in weighted for name in events.condition)
+    adjusted = covariate_weights([run.events for run in runs], trial_covariates(runs), slopes)[0]
+    slopes = sorted_conditions([*slopes, *adjusted])
     conditions = sorted_conditions([*counts, *slopes])
     check_method(model.method, slopes)
     grid = LagGrid.from_settings(model, repetition_time([run.timing.times for run in runs]))

@@ -24,7 +24,7 @@ from bids_hrf.model.modulators import Weighted, modulate
 from bids_hrf.notes import Note
 from bids_hrf.preprocess.parameters import confounds_table
 from bids_hrf.preprocess.steps import Steps
-from bids_hrf.settings import InputSettings
+from bids_hrf.settings import RECENCY, InputSettings
 from bids_hrf.statsmodel.file import read_model
 
 MOST_CONFOUNDS = 0.9  # for each volume
@@ -66,8 +66,8 @@ class RunFiles:
 class Run:
     """This is a run that has passed its checks.
 
-    ``modulators`` and ``unused`` name columns of its events. ``weighted`` holds the weighted events
-    that a model file defines.
+    ``modulators``, ``trial_covariates`` and ``unused`` name columns of its events. ``weighted``
+    holds the weighted events that a model file defines.
     """
 
     files: RunFiles
@@ -79,6 +79,7 @@ class Run:
     modulators: tuple[str, ...] = ()
     weighted: Weighted = field(default_factory=Weighted.joined)
     unused: tuple[str, ...] = ()
+    trial_covariates: tuple[str, ...] = ()
 
 
 def weighted_events(runs: Sequence[Run]) -> tuple[list[Weighted], list[Note]]:
@@ -86,6 +87,12 @@ def weighted_events(runs: Sequence[Run]) -> tuple[list[Weighted], list[Note]]:
     tables = [run.events for run in runs]
     columns = [name for name in runs[0].modulators if any(name in table for table in tables)]
     return modulate(tables, columns) if columns else ([run.weighted for run in runs], [])
+
+
+def trial_covariates(runs: Sequence[Run]) -> list[str]:
+    """Return the trial covariates that some run of a joint fit has."""
+    present = {RECENCY, *(name.removeprefix("event_") for run in runs for name in run.events)}
+    return [name for name in runs[0].trial_covariates if name in present]
 
 
 def _merged(sidecars: tuple[Path, ...], notes: list[Note]) -> dict[str, Any]:
@@ -160,11 +167,11 @@ def check_run(files: RunFiles, settings: InputSettings, need_events: bool = True
         faults.append(error)
     if faults or not image or not timing:
         raise InputError("\n".join(map(str, faults)))
-    used = {*settings.modulators, *(f"event_{name}" for name in settings.modulators)}
+    used = {*settings.numeric_columns, *(f"event_{name}" for name in settings.numeric_columns)}
     unused = [name for name in events.columns[3:] if name not in used]
     unused = ["trial_type" if name == "event_trial_type" else name for name in unused]
     run = Run(files, image, timing, events, confounds, tuple(notes), settings.modulators)
-    return replace(run, unused=tuple(unused))
+    return replace(run, unused=tuple(unused), trial_covariates=settings.trial_covariates)
 
 
 def _modelled(
@@ -178,8 +185,19 @@ def _modelled(
     run = model_run(read_model(settings.model), files.events, clock, tables, notes)
     notes += _check_options(files, image, replace(settings, confounds=("none",)))
     notes += _check_confounds(files, run.confounds)
+    columns = settings.trial_covariates
+    unused = tuple(name for name in run.unused if name not in columns)
     return Run(
-        files, image, timing, run.events, run.confounds, tuple(notes), (), run.weighted, run.unused
+        files,
+        image,
+        timing,
+        run.events,
+        run.confounds,
+        tuple(notes),
+        (),
+        run.weighted,
+        unused,
+        columns,
     )
 
 

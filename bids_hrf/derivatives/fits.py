@@ -1,7 +1,7 @@
 """Turn an output folder back into result objects."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -227,12 +227,15 @@ class StoredFit:
     def information(self) -> Information:
         """Return the information that a participant's design gives on the basis coefficients."""
         if self.version > 1:
-            return summaries.read_information(self.existing(names.INFORMATION))
-        fit = self.uncached()
-        noise, correlation = (
-            float(np.nanmedian(fit.read(names.fitmap(desc)))) for desc in ("noisevar", "autocorr")
-        )
-        return summaries.from_version_1(self.record, noise, correlation, self.table("efficiency"))
+            stored = summaries.read_information(self.existing(names.INFORMATION))
+        else:
+            fit, efficiency = self.uncached(), self.table("efficiency")
+            noise, correlation = (
+                float(np.nanmedian(fit.read(names.fitmap(d)))) for d in ("noisevar", "autocorr")
+            )
+            stored = summaries.from_version_1(self.record, noise, correlation, efficiency)
+        units = dict(zip(self.conditions, self.record["UnitDurations"], strict=True))
+        return replace(stored, trials=replace(stored.trials, unit_durations=units))
 
 
 def stored_fit(output_dir: Path, entities: Mapping[str, str]) -> StoredFit | None:

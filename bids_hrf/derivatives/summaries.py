@@ -1,7 +1,9 @@
 """Store a fit's sufficient statistics for the group level, and read every format version."""
 
+import json
 import zipfile
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from bids_hrf.errors import InputError
 from bids_hrf.inference.sufficient import Information, SufficientStatistics
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.priors import broad_basis, canonical_hrf
+from bids_hrf.model.trial_covariates import TrialSummary
 
 # The files' key for each field of Information that is always stored. They call the basis "modes".
 _STORED = {"conditions": "conditions", "lags": "lags", "basis": "modes", "variances": "variances"}
@@ -36,6 +39,7 @@ def write_regions(sufficient: SufficientStatistics, titles: Sequence[str], folde
 def _write(path: Path, information: Information, **more: Any) -> Path:
     if scales := information.scales:
         more |= {"weighted": list(scales), "scales": list(scales.values())}
+    more["trials"] = json.dumps(asdict(information.trials))
     np.savez(path, **{key: getattr(information, name) for name, key in _STORED.items()}, **more)
     return path
 
@@ -60,8 +64,10 @@ def _read(path: Path, *more: str) -> tuple[Information, list[Array]]:
             if "scales" in stored:
                 pairs = zip(stored["weighted"].tolist(), stored["scales"].tolist(), strict=True)
                 values["scales"] = dict(pairs)
+            if "trials" in stored:
+                values["trials"] = TrialSummary(**json.loads(str(stored["trials"])))
             return Information(**values), [stored[name] for name in more]
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(
             f"{path} is damaged. Remove it, and repeat that subject's participant level."
         ) from None

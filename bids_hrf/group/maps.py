@@ -23,6 +23,7 @@ from bids_hrf.group.cohort import Cohort
 from bids_hrf.group.scratch import Scratch
 from bids_hrf.group.space import CommonSpace, TemplateSpace
 from bids_hrf.group.strongest import SubjectCurves, strongest_voxels, subject_curves
+from bids_hrf.inference.blind_selection import blind_guide
 from bids_hrf.inference.features import AMPLITUDE, ANY, Feature
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.results import MEAN, TestKey, TestResult
@@ -228,13 +229,20 @@ class GroupMaps:
         means = [self._mean_rows(self._strongest[name]) for name in self.model.conditions]
         return subject_curves(self.cohort, self.model, np.stack(means, axis=1))
 
-    def peak_regions(self, fdr_level: float) -> tuple[Array, Array]:
+    def peak_regions(self, design: SecondLevelDesign, fdr_level: float) -> tuple[Array, Array]:
         """Return the mean response's peaks, and the rows (fits x regions x ...) around each."""
-        z = self._test(TestKey(omnibus_name(self.model.conditions))).z
-        labels, where = np.zeros(len(z), int), self.geometry.graph
-        if where is not None:
+
+        def rows_of(fit: int) -> Array:
+            return self.scratch.read(fit)[self._rows_back]
+
+        labels, where = np.zeros(self._n_voxels, int), self.geometry.graph
+        if guide := blind_guide(self.model, design.contrasts.values(), rows_of, fdr_level):
+            z, amplitudes = guide.z[0], guide.effects
+        else:
+            z = self._test(TestKey(omnibus_name(self.model.conditions))).z
             keys = (TestKey(name, MEAN, AMPLITUDE) for name in self.model.conditions)
             amplitudes = np.nan_to_num([self._test(key).signed_z for key in keys])
+        if where is not None:
             active = fdr_discoveries(z, fdr_level)
             labels = regions_around_peaks(z, active, where, amplitudes, self.geometry.points)
         members = [np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_hrf.derivatives.fits import StoredFit
 from bids_hrf.group.cohort import Cohort
+from bids_hrf.inference.confounding import caution_notes, cautions
 from bids_hrf.inference.joint_model import JointModel
 from bids_hrf.inference.second_level.design import SecondLevelDesign
 from bids_hrf.inference.second_level.one_sample import MIN_SUBJECTS
@@ -52,7 +53,8 @@ def cohort_notes(cohort: Cohort, model: JointModel, design: SecondLevelDesign) -
     if timed:
         texts.append(f"{name_some(timed)} have a timing warning; see their reports.")
     compares = len(contrasts) > len(model.conditions) or bool(design.names)
-    return [Note(text) for text in texts] + window_notes(model.lags, model.peak) * compares
+    notes = [*map(Note, texts), *caution_notes(cautions(model.trials, design))]
+    return notes + window_notes(model.lags, model.peak) * compares
 
 
 def _of_conditions(cohort: Cohort, model: JointModel) -> Iterator[str]:
@@ -63,7 +65,7 @@ def _of_conditions(cohort: Cohort, model: JointModel) -> Iterator[str]:
             yield (
                 f"{name!r} is in units of a second of stimulus in some subjects and of a brief "
                 "event in others, because its durations differ. Their heights do not compare; "
-                "--ignore-durations at the participant level gives all the same unit."
+                "--duration-unit 1 at the participant level gives all the same unit."
             )
         listed = np.bincount(model.subjects, [name in fit.conditions for fit in cohort.fits]) > 0
         usable = model.measuring({name: 1.0})

@@ -103,7 +103,17 @@ class JointModel:
         subjects: Sequence[int] | Array,
         conditions: Sequence[str],
     ) -> None:
-        """``subjects`` numbers each fit's subject from 0, in rising order."""
+        """``subjects`` numbers each fit's subject from 0, in rising order.
+
+        Every fit's trial covariates are centred at their mean over the fits, so that groups and
+        sessions are compared at the same values too.
+        """
+        self.trials = [fit.trials for fit in fits]
+        self.centres = {
+            name: float(np.mean([t.centres[name] for t in self.trials if name in t.centres]))
+            for name in {name for trials in self.trials for name in trials.centres}
+        }
+        fits, self._recentring = zip(*(fit.recentred(self.centres) for fit in fits), strict=True)
         fullest = max(fits, key=lambda fit: len(fit.variances))
         self.conditions, self.subjects = tuple(conditions), np.asarray(subjects)
         self.lags, self.basis, self.variances = fullest.lags, fullest.basis, fullest.variances
@@ -154,6 +164,8 @@ class JointModel:
         """Lay out a fit as (voxels x CK + 1): θ, then the noise variance. Zeros mean no data."""
         rows = np.zeros((len(noise), self.size + 1), np.float32)
         flat = coefficients.reshape(-1, len(noise))
+        if (recentring := self._recentring[fit]) is not None:
+            flat = recentring @ flat
         rows[:, self._stored[fit]] = flat.T * self._gains[fit] if self.scales else flat.T
         rows[:, np.flatnonzero(self.gram[fit].diagonal() == 0)] = 0  # unmeasured, so maybe NaN
         rows[:, -1] = noise
@@ -263,7 +275,11 @@ class JointModel:
         self, pattern: Array, contrasts: Mapping[Any, Weights]
     ) -> tuple[Array, dict[Any, Filter]]:
         """Return the map from stored θ to the joint solution (F x CK x CK), and each filter."""
-        joint = self._precisions(LEVELS[pattern], FREE)
+        # A trial covariate that was shrunk would leave part of its confound in the conditions.
+        adjusts = np.isin(self.conditions, list(self.centres))
+        joint = self._precisions(
+            np.where(adjusts, TESTED_LEVELS[pattern.max()], LEVELS[pattern]), FREE
+        )
         inverse, mapping, covariance = self._solve(joint)
         filters = {
             n: self._filter(w, inverse, covariance, joint, pattern) for n, w in contrasts.items()

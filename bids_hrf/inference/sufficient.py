@@ -11,8 +11,8 @@ level recovers ``b = (G + E) θ``.
 serves all voxels of a fit, and θ can be averaged over a region.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ import numpy as np
 from bids_hrf.arrays import Array
 from bids_hrf.model.design import Design
 from bids_hrf.model.priors import broad_basis
+from bids_hrf.model.trial_covariates import TrialSummary
 from bids_hrf.settings import USUAL_PEAK
 from bids_hrf.solver.problem import Problem
 from bids_hrf.solver.system import Block, System
@@ -38,7 +39,7 @@ class Information:
     ``gram`` (CK x CK) is G and ``ridge`` (CK) the diagonal of E, ordered by condition, then basis
     function. ``unreliable`` names conditions whose coefficients are too noisy to give a curve.
     ``peak`` is where the basis expects a response to peak. A weighted curve's coefficients give the
-    response to a weight equal to its entry in ``scales``.
+    response to a weight equal to its entry in ``scales``. ``trials`` summarises the fit's trials.
     """
 
     conditions: tuple[str, ...]
@@ -50,6 +51,7 @@ class Information:
     unreliable: tuple[str, ...] = ()
     peak: float = USUAL_PEAK
     scales: dict[str, float] = field(default_factory=dict)
+    trials: TrialSummary = field(default_factory=TrialSummary)
 
     @property
     def modes(self) -> Array:
@@ -84,6 +86,25 @@ class Information:
             (),
             design.grid.peak,
             design.scales,
+            design.trials,
+        )
+
+    def recentred(self, centres: Mapping[str, float]) -> tuple[Self, Array | None]:
+        """Centre the trial covariates at other values. Return that design, and the map of its θ.
+
+        Raising a centre by δ takes δ times its carriers' regressors from the covariate's. So
+        ``S' = S A``, ``G' = Aᵗ G A`` and ``θ' = (G' + E)⁻¹ Aᵗ (G + E) θ``.
+        """
+        if not self.trials.centres:
+            return self, None
+        moved, index = np.eye(len(self.conditions)), self.conditions.index
+        for name, own in self.trials.centres.items():
+            carriers = list(map(index, self.trials.carriers[name]))
+            moved[carriers, index(name)] = (own - centres[name]) / self.scales[name]
+        change, ridge = np.kron(moved, np.eye(len(self.variances))), np.diag(self.ridge)
+        gram = change.T @ self.gram @ change
+        return replace(self, gram=gram), np.linalg.solve(
+            gram + ridge, change.T @ (self.gram + ridge)
         )
 
 

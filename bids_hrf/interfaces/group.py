@@ -109,7 +109,7 @@ class CombineSubjects(Stage):
                 files = maps.write(writer, about, covariate_labels, model.fdr_level)
                 curves, coverage = maps.strongest_curves(), maps.coverage()
                 if not tables:
-                    peaks, rows = maps.peak_regions(model.fdr_level)
+                    peaks, rows = maps.peak_regions(design, model.fdr_level)
                     titles = [geometry.name(peak) for peak in peaks]
                     at_peaks = self._region_tables(joint, design, rows, titles) if titles else {}
                     for desc, table in at_peaks.items():
@@ -143,6 +143,7 @@ class CombineSubjects(Stage):
             Problems=cohort.refused,
             MotionCorrected=any(fit.record.get("MotionCorrected") for fit in cohort.fits),
             Moved=cohort.moved,
+            TrialCovariateCentres=dict(sorted(joint.centres.items())),
             NotInMaps=cohort.not_in_maps,
         )
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from nipype.interfaces.base import File, traits
 
-from bids_hrf.analysis.regions import analyse_regions, automatic_regions
+from bids_hrf.analysis.region_choice import guided_regions
+from bids_hrf.analysis.regions import analyse_regions
 from bids_hrf.arrays import Array
 from bids_hrf.derivatives import names
 from bids_hrf.derivatives.maps import write_json
@@ -23,6 +24,14 @@ from bids_hrf.interfaces.specs import FitInputs
 from bids_hrf.model.contrasts import omnibus_name
 from bids_hrf.notes import Note
 from bids_hrf.settings import RegionSettings
+
+_TRIAL_COLUMNS = {
+    "magnitude": {
+        "Description": "The trial's peak in the units of the curves, shrunk towards the mean of "
+        "its condition. It therefore carries the condition's label, and must not be used for "
+        "decoding or similarity analysis."
+    }
+}
 
 
 class _SelectInputs(FitInputs):
@@ -48,12 +57,13 @@ def _regions(given: Given, fit: Fitted) -> tuple[Array, dict[int, str], list[Not
         except OtherHemisphereError as error:
             return np.zeros(len(layout.indices), int), {}, [Note(f"There are no regions. {error}")]
     geometry = fit.runs.geometry
-    labels = automatic_regions(
-        fit.result, None if geometry.mesh is None else geometry.graph, fit.amplitudes
+    labels = guided_regions(
+        fit.result, fit.guide, None if geometry.mesh is None else geometry.graph
     )
     text = (
         "Regions were chosen from the same data, so their heights and tests are biased "
-        "upwards, and their trials look too alike. --rois takes independent regions."
+        "upwards, and their trials look too alike. Contrasts with two sides had no part in the "
+        "choice, and are fair. --rois takes independent regions."
         if labels.any()
         else "No cluster of voxels responds, so there are no regions or single trials."
     )
@@ -145,12 +155,14 @@ class FitROIGaussian(Stage):
         trials = [
             write(t, f"run-{i + 1}_{names.table('trials')}") for i, t in enumerate(analysis.trials)
         ]
+        sidecars = [write_json(_TRIAL_COLUMNS, path.with_suffix(".json")) for path in trials]
         outputs = _outputs(files, [*notes, *analysis.notes], same_data)
         outputs["trials_files"] = [str(path) for path in trials]
-        outputs["out_files"] = outputs["out_files"] + outputs["trials_files"]
+        outputs["out_files"] = outputs["out_files"] + list(map(str, trials + sidecars))
         outputs["products"]["run_files"] = [
-            [run.files.source, path]
-            for run, path in zip(runs, outputs["trials_files"], strict=False)
+            [run.files.source, str(path)]
+            for paths in (trials, sidecars)
+            for run, path in zip(runs, paths, strict=False)
         ]
         return outputs | {
             f"{key}_file": str(self.folder / names.table(desc))

@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from bids_hrf.analysis.fit import DEVIANCE, fit_series
+from bids_hrf.analysis.region_choice import region_guide
 from bids_hrf.analysis.result import HRFResult
 from bids_hrf.arrays import Array, orthonormal_basis
 from bids_hrf.dataset.confounds import read_confounds
 from bids_hrf.dataset.discovery import sidecars_of
 from bids_hrf.dataset.loading import LoadedRuns, load_runs
-from bids_hrf.dataset.runs import Run, RunFiles, check_run, weighted_events
+from bids_hrf.dataset.runs import Run, RunFiles, check_run, trial_covariates, weighted_events
 from bids_hrf.derivatives.fits import load_prior
 from bids_hrf.derivatives.names import assign_labels
 from bids_hrf.errors import InputError, UsageError
 from bids_hrf.formats.bundles import load_bundle, save_bundle
+from bids_hrf.inference.blind_selection import Guide
 from bids_hrf.model.contrasts import parse_contrasts
 from bids_hrf.model.design import Design, RunDesign, build_design
 from bids_hrf.model.drift import drift_basis
@@ -40,6 +42,7 @@ _OF_DESIGN = (
     "hrf_ends",
     "onset_grid",
     "ignore_durations",
+    "duration_unit",
     "drift",
     "high_pass_period",
     "drift_order",
@@ -50,14 +53,13 @@ _OF_DESIGN = (
 class Fitted:
     """This holds a result, its runs, and the labels of its conditions and contrasts.
 
-    The signed ``amplitudes`` (conditions x voxels) replace the sufficient statistics, which a saved
-    fit lacks.
+    The ``guide`` to its regions replaces the sufficient statistics, which a saved fit lacks.
     """
 
     result: HRFResult
     runs: LoadedRuns
     labels: dict[str, str]
-    amplitudes: Array
+    guide: Guide
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class _SavedFit:
     noise: NoiseFit
     runs_dir: Path
     labels: dict[str, str]
-    sizes: Array
+    guide: Guide
 
 
 def checked_runs(given: Given, need_events: bool = True) -> list[Run]:
@@ -188,6 +190,7 @@ def design_of(given: Given, runs: Sequence[Run]) -> tuple[Design, ModelSettings]
             settings,
             drift_bases(given, runs, settings),
             weighted_events(runs)[0],
+            trial_covariates(runs),
         )
         return design, settings
     saved = load_bundle(Path(given["design_file"]), _SavedDesign)
@@ -235,17 +238,17 @@ def fit_of(given: Given, folder: Path, method: str = ModelSettings.method) -> Fi
         saved = load_bundle(Path(given["fit_dir"]) / _FIT, _SavedFit)
         runs, known_labels = LoadedRuns.open(saved.runs_dir), known_labels or saved.labels
         problem = Problem(runs.series(), saved.design, saved.noise, threads)
-        result, amplitudes = replace(saved.result, problem=problem), saved.sizes
+        result, guide = replace(saved.result, problem=problem), saved.guide
     else:
         runs = loaded_runs(given, folder)
         prior = load_prior(given["prior_file"]) if "prior_file" in given else None
         design, settings = design_of({**given, "method": method}, runs.runs)
         result = fit_series(runs.series(), design, settings, prior=prior, threads=threads)
-        amplitudes = result.sufficient_statistics().amplitudes()
+        guide = region_guide(result)
     contrasts = parse_contrasts((result.settings or ModelSettings()).contrast, result.conditions)
     wanted = [*result.conditions, *(contrast.name for contrast in contrasts)]
     labels = assign_labels(wanted, known_labels)
-    return Fitted(result, runs, {name: labels[name] for name in wanted}, amplitudes)
+    return Fitted(result, runs, {name: labels[name] for name in wanted}, guide)
 
 
 def save_fit(fit: Fitted, folder: Path) -> Path:
@@ -257,7 +260,5 @@ def save_fit(fit: Fitted, folder: Path) -> Path:
         result, curves=none, sd=none, stats=stats, problem=None, contrasts={}, summary=None
     )
     folder.mkdir(exist_ok=True)
-    saved = _SavedFit(
-        slim, problem.design, problem.noise, fit.runs.folder, fit.labels, fit.amplitudes
-    )
+    saved = _SavedFit(slim, problem.design, problem.noise, fit.runs.folder, fit.labels, fit.guide)
     return save_bundle(saved, folder / _FIT).parent

@@ -14,7 +14,8 @@ from bids_hrf.model.drift import drift_basis
 from bids_hrf.model.events import Events, lag_weights, sorted_conditions, unit_durations
 from bids_hrf.model.lags import LagGrid
 from bids_hrf.model.modulators import Weighted, carriers, curve_scales
-from bids_hrf.notes import name_some
+from bids_hrf.model.trial_covariates import TrialSummary, covariate_weights
+from bids_hrf.notes import Note, name_some
 from bids_hrf.settings import ModelSettings
 
 MIN_DOF = 5
@@ -46,6 +47,8 @@ class Design:
     Unknowns are ordered by condition, then by lag. A curve of weighted events, such as a parametric
     modulator's, counts as a condition too. Its weights are divided by its entry in ``scales``, so
     that no prior or test depends on their unit. Results are converted back to that unit.
+    The curve of a trial covariate is such a weighted one. ``trials`` summarises the trials for
+    comparisons, and ``notes`` says what was assumed of them.
     """
 
     runs: tuple[RunDesign, ...]
@@ -54,6 +57,8 @@ class Design:
     grid: LagGrid
     nearest: bool = False
     scales: dict[str, float] = field(default_factory=dict)
+    trials: TrialSummary = field(default_factory=TrialSummary)
+    notes: tuple[Note, ...] = ()
 
     @property
     def is_weighted(self) -> Array:
@@ -160,13 +165,14 @@ def build_design(
     settings: ModelSettings | None = None,
     drift_bases: Any = None,
     weighted: Sequence[Weighted] = (),
+    trial_covariates: Sequence[str] = (),
 ) -> Design:
     """Build the design of one run, or of a list of runs.
 
     ``events`` is a table with ``onset``, ``duration`` and ``trial_type``; ``scan_times`` gives the
     time of each volume in seconds on the same clock; ``confounds`` is (scans x columns).
     ``drift_bases`` (scans x terms) replaces the drift that ``settings`` describe. ``weighted``
-    has each run's events with weights.
+    has each run's events with weights. ``trial_covariates`` are events columns to adjust for.
     """
     settings = settings or ModelSettings()
     tables = list(events) if isinstance(events, list | tuple) else [events]
@@ -176,8 +182,12 @@ def build_design(
     if settings.ignore_durations:
         run_events = [replace(item, duration=0 * item.duration) for item in run_events]
         weighted = [replace(item, duration=0 * item.duration) for item in weighted]
-    conditions = sorted_conditions(n for item in (*run_events, *weighted) for n in item.condition)
+    units = _units(run_events, weighted, settings.duration_unit)
     slopes = sorted_conditions(name for item in weighted for name in item.condition)
+    weights, trials, notes = covariate_weights(tables, trial_covariates, slopes)
+    units |= {name: max(units[c] for c in trials.carriers[name]) for name in weights}
+    weighted = _with_covariates(run_events, weighted, weights, units)
+    conditions, slopes = sorted_conditions(units), sorted_conditions([*slopes, *weights])
     check_method(settings.method, slopes)
     grid = LagGrid.from_settings(settings, repetition_time(times))
     check_size(len(conditions), grid.n_free, sum(map(len, times)))
@@ -192,12 +202,48 @@ def build_design(
             strict=True,
         )
     )
-    carrier = carriers(run_events, weighted)  # a slope has the unit duration of its condition
-    units = unit_durations([*run_events, *weighted], [carrier.get(n, n) for n in conditions])
     scales = dict(zip(slopes, curve_scales(weighted, slopes).tolist(), strict=True))
-    design = Design(runs, conditions, units, grid, settings.onset_grid == "nearest", scales)
+    design = Design(
+        runs,
+        conditions,
+        np.array([units[name] for name in conditions]),
+        grid,
+        settings.onset_grid == "nearest",
+        scales,
+        replace(trials, unit_durations=units),
+        tuple(notes),
+    )
     _check_usable(design)
     return design
+
+
+def _units(
+    events: Sequence[Events], weighted: Sequence[Weighted], common: float | None
+) -> dict[str, float]:
+    """Return each curve's unit duration. A modulator has that of its condition."""
+    names = sorted_conditions(name for item in (*events, *weighted) for name in item.condition)
+    carrier = carriers(events, weighted)
+    units = unit_durations([*events, *weighted], [carrier.get(name, name) for name in names])
+    return {name: common or unit for name, unit in zip(names, units.tolist(), strict=True)}
+
+
+def _with_covariates(
+    events: Sequence[Events],
+    weighted: Sequence[Weighted],
+    weights: dict[str, Array],
+    units: dict[str, float],
+) -> list[Weighted]:
+    """Add the trial covariates' events, each scaled as it is in its own condition."""
+    joined, start = list(weighted), 0
+    for index, run in enumerate(events if weights else ()):
+        rows, start = slice(start, start + len(run.onset)), start + len(run.onset)
+        own, parts = np.array([units[name] or 1.0 for name in run.condition]), []
+        for name, values in weights.items():
+            factor = np.where(run.duration > 0, units[name] / own, 1)
+            parts.append((name, run.onset, run.duration, values[rows] * factor))
+        both = zip(vars(joined[index]).values(), vars(Weighted.joined(parts)).values(), strict=True)
+        joined[index] = Weighted(*map(np.concatenate, both))
+    return joined
 
 
 def repetition_time(times: Sequence[Array]) -> float:

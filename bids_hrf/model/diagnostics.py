@@ -46,15 +46,17 @@ def design_efficiency(
     *,
     autocorrelation: float = 0.0,
     modulators: Sequence[str] = (),
+    trial_covariates: Sequence[str] = (),
     **options: Any,
 ) -> Efficiency:
     """Rate an events table (or a list of them) before scanning, under AR(1) noise.
 
-    ``modulators`` and ``options`` are those of ``fit_hrf``; a modulator is rated for one sd of its
+    The keywords are those of ``fit_hrf``; a modulator or trial covariate is rated for one sd of its
     values. Compare designs only on the same ``hrf_step``.
     """
     weighted = modulate(events, modulators)[0]
-    design = build_design(events, scan_times, confounds, ModelSettings(**options), None, weighted)
+    settings = ModelSettings(**options)
+    design = build_design(events, scan_times, confounds, settings, None, weighted, trial_covariates)
     return efficiency_of(design, NoiseModel.ar1(autocorrelation))
 
 

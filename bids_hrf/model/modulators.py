@@ -64,7 +64,7 @@ def modulate(tables: Any, columns: Sequence[str]) -> tuple[list[Weighted], list[
         np.concatenate([getattr(item, key) for item in events])
         for key in ("onset", "duration", "condition")
     )
-    values = {column: _values(tables, events, column) for column in columns}
+    values = {column: column_values(tables, events, column) for column in columns}
     weights, remarks = dict[str, Array](), dict[str, list[str]]()
     conditions = sorted_conditions(condition)
     for name in conditions:
@@ -85,7 +85,7 @@ def modulate(tables: Any, columns: Sequence[str]) -> tuple[list[Weighted], list[
     return weighted, [Note(f"{name_some(names)} {text}") for text, names in remarks.items()]
 
 
-def _values(tables: Sequence[Any], events: Sequence[Events], column: str) -> Array:
+def column_values(tables: Sequence[Any], events: Sequence[Events], column: str) -> Array:
     """Return a column's values over all runs, with NaN for a run that lacks the column."""
     parts = []
     for table, run in zip(tables, events, strict=True):
@@ -96,9 +96,9 @@ def _values(tables: Sequence[Any], events: Sequence[Events], column: str) -> Arr
         except (TypeError, ValueError):
             parts.append(np.array([np.inf]))
         if np.isinf(parts[-1]).any():
-            raise InputError(f"The modulator {column!r} needs a number or NaN for each event.")
-    if not any(column in table for table in tables):
-        raise InputError(f"No events have the column {column!r}. Check the modulators' names.")
+            raise InputError(f"The column {column!r} needs a number or NaN for each event.")
+    if not any(name in table for table in tables for name in (column, f"event_{column}")):
+        raise InputError(f"No events have the column {column!r}. Check its name.")
     return np.concatenate(parts)
 
 

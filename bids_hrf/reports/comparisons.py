@@ -9,6 +9,7 @@ from bids_hrf.reports.curves import (
     plot_group_curves,
     plot_results,
 )
+from bids_hrf.reports.findings import confounds
 from bids_hrf.reports.maps import Maps
 from bids_hrf.reports.maps_part import cluster_table, mapped, rule_of
 from bids_hrf.reports.section import Section
@@ -30,7 +31,9 @@ def comparisons(section: Section, maps: Maps | None) -> None:
         if maps:
             _in_maps(maps)
     if section.items[start:]:
-        section.items.insert(start, {"kind": "heading", "text": "How the responses differ"})
+        heading = {"kind": "heading", "text": "How the responses differ"}
+        warnings = [{"kind": "warning", "text": text} for text in confounds(section.fit)]
+        section.items[start:start] = [heading, *warnings]
 
 
 def _in_maps(maps: Maps) -> None:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from bids_hrf.derivatives.fits import StoredFit
+from bids_hrf.inference.confounding import PREFIX
 from bids_hrf.inference.features import AMPLITUDE, ANY, RATIOS, Feature
 from bids_hrf.inference.second_level.design import read_session_contrast
 from bids_hrf.methods import METHODS
@@ -114,7 +115,12 @@ def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | N
         sentences.append(f"Those are out of {n_tests} comparisons, each corrected on its own.")
     if silent:
         sentences.append(f"No difference is found for {name_some(silent)}.")
-    return sentences + (_unsigned(maps) if maps else [])
+    return sentences + (_unsigned(maps) if maps else []) + confounds(fit)
+
+
+def confounds(fit: StoredFit) -> list[str]:
+    """Return the warnings that belong beside the comparisons."""
+    return [note.text for note in fit.notes if note.text.startswith(PREFIX)]
 
 
 def _unsigned(maps: Maps) -> list[str]:

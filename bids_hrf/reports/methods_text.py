@@ -9,6 +9,7 @@ from bids_hrf.methods import METHODS
 from bids_hrf.model.drift import DEFAULT_DEGREE
 from bids_hrf.notes import name_some
 from bids_hrf.preprocess.template import SPACE
+from bids_hrf.settings import RECENCY
 
 REFERENCES = {
     "Marrelec et al. 2003": "Marrelec G, Benali H, Ciuciu P, Pélégrini-Issac M, Poline J-B (2003). "
@@ -73,6 +74,16 @@ def _events(settings: dict[str, Any]) -> list[str]:
             f"Each condition had a further curve for its change with {name_some(columns, 12)}, "
             "centred within the condition."
         )
+    if columns := settings.get("trial_covariates"):
+        sentences.append(
+            f"Responses were adjusted for {name_some(columns, 12)} by one further curve for each, "
+            "shared by all conditions, so that conditions were compared at the same value. Missing "
+            "values counted as the mean."
+        )
+    if RECENCY in (columns or ()):
+        sentences.append("Recency was exp(-(g - 2 s) / 3 s), for a gap g since the previous onset.")
+    if unit := settings.get("duration_unit"):
+        sentences.append(f"In every condition, {unit:g} s of stimulus counted as one event.")
     if settings.get("model"):
         sentences.append(
             "Events and confounds were those of the BIDS Stats Model "
@@ -160,6 +171,9 @@ def methods_text(record: dict[str, Any], trials: str | None = None) -> tuple[str
                 f"Clusters of the signed z beyond ±{THRESHOLD} were tested by their mass, against "
                 "the heaviest cluster of each permutation."
             )
+        if centres := record.get("TrialCovariateCentres"):
+            values = ", ".join(f"{name!r} of {value:.3g}" for name, value in centres.items())
+            sentences.append(f"All subjects and sessions were compared at a mean {values}.")
         if settings.get("session_contrast"):
             sentences.append("Sessions were compared within subjects.")
         if settings.get("covariates"):

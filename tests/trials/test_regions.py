@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.designs import DESIGNS, coloured, courses
 from bids_hrf import fit_hrf
-from bids_hrf.analysis.regions import automatic_regions
+from bids_hrf.analysis.region_choice import automatic_regions
 
 
 @pytest.mark.parametrize("name", ["blocks, 16 s A, rest, B, rest", "on the grid, TR 2 s"])

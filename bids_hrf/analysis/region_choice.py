@@ -1,0 +1,48 @@
+"""Choose regions from a fit's own activation."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bids_hrf.analysis.across_fits import laid_out
+from bids_hrf.analysis.result import HRFResult
+from bids_hrf.arrays import Array
+from bids_hrf.inference.blind_selection import Guide, blind_guide
+from bids_hrf.model.contrasts import omnibus_name, parse_contrasts
+from bids_hrf.settings import ModelSettings
+from bids_hrf.trials.regions import regions_around_peaks, strongest_sets
+
+
+def automatic_regions(
+    result: HRFResult, graph: Any = None, amplitudes: Array | None = None
+) -> Array:
+    """Label the strongest responding voxels, from 1 up. The fit's contrasts have no part in it.
+
+    Vertices need the ``graph`` of their mesh; without it, each condition's strongest are taken.
+    ``amplitudes`` (conditions x voxels) default to those of the sufficient statistics.
+    """
+    return guided_regions(result, region_guide(result, amplitudes), graph)
+
+
+def region_guide(result: HRFResult, amplitudes: Array | None = None) -> Guide:
+    """Return the maps to grow regions on: the fit's own, or ones blind to its contrasts."""
+    settings, guide = result.settings or ModelSettings(), None
+    if contrasts := parse_contrasts(settings.contrast, result.conditions):
+        model, rows = laid_out([result.sufficient_statistics()])
+        weights = (contrast.weights for contrast in contrasts)
+        guide = blind_guide(model, weights, rows.__getitem__, settings.fdr_level)
+    if guide is None:
+        names = omnibus_name(result.conditions), *result.conditions
+        z, active = (np.array([result.stats[stat][n] for n in names]) for stat in ("z", "active"))
+        effects = result.sufficient_statistics().amplitudes() if amplitudes is None else amplitudes
+        return Guide(z, active > 0, np.nan_to_num(effects))
+    return guide if amplitudes is None else replace(guide, effects=np.nan_to_num(amplitudes))
+
+
+def guided_regions(result: HRFResult, guide: Guide, graph: Any = None) -> Array:
+    """Label the regions around a guide's peaks."""
+    coordinates = result.source().series.coordinates
+    if (where := graph if coordinates is None else coordinates) is not None:
+        return regions_around_peaks(guide.z[0], guide.active[0], where, guide.effects)
+    return strongest_sets(guide.z[1:], guide.active[1:], guide.effects)

@@ -51,16 +51,25 @@ CASES = {
     "slower and 0.5 s late": ("conditions", {"rt": (1.2, 0.6)}, {"on_task": 1, "late": 0.5}),
     "slower and 0.5 s late, groups": ("groups", {"rt": (1.2, 0.6)}, {"on_task": 1, "late": 0.5}),
 }
+_WIDER = {"rt": (1.2, 0.6), "spread": 0.3}  # Slower trials also vary more, as real ones do.
+for _name in ("unequal spread", "unequal spread, with its square"):
+    CASES[_name] = ("conditions", _WIDER, {"on_task": 1})
+    CASES[f"{_name}, 0.5 s late"] = ("conditions", _WIDER, {"on_task": 1, "late": 0.5})
 
 
-def trials(rng, side=None, rt=(0.9, 0.9), gap=(6.0, 6.0), names="ab"):
-    """Draw events. The conditions are the two sides, unless all trials are of one ``side``."""
+def trials(rng, side=None, rt=(0.9, 0.9), gap=(6.0, 6.0), names="ab", spread=None):
+    """Draw events. The conditions are the two sides, unless all trials are of one ``side``.
+
+    Response times are skewed, and have an sd of 0.25 s, or else ``spread`` times their mean.
+    """
     kinds = rng.permutation(np.resize(list(names), 200))
     sides = (kinds != "a").astype(int) if side is None else np.full(200, side)
     means = np.array(rt)[sides] * rng.lognormal(0, 0.1)
     events = pd.DataFrame({"onset": np.cumsum(2 + rng.exponential(np.array(gap)[sides] - 2))})
     events = events.assign(duration=0.0, trial_type=kinds, side=sides)
-    return events.assign(response_time=means * rng.gamma(12, 1 / 12, 200)).query("onset < 585")
+    order = spread**-2 if spread else (means / 0.25) ** 2
+    times = means * rng.gamma(order, 1 / order, 200)
+    return events.assign(response_time=times, squared=times**2).query("onset < 585")
 
 
 def series(rng, events, drawn, on_task=0.0, refractory=0.0, saturation=0.0, late=0.0):
@@ -93,7 +102,7 @@ def column_of(case):
 
 def compared(case, subjects, adjust):
     """Return the z of amplitude and delay, the delay, and whether a warning was given."""
-    between, columns = CASES[case][0], [column_of(case)] * adjust
+    between, columns = CASES[case][0], [column_of(case), *["squared"] * ("square" in case)] * adjust
     fits = [fit_hrf(y, e, TIMES, trial_covariates=columns, **QUICK) for y, e in subjects]
     sides, key = np.repeat(["y", "x"], SUBJECTS).tolist(), ("a", "g")
     if between == "conditions":

@@ -92,8 +92,8 @@ def covariate_weights(
         summary.carriers[column] = list(sorted_conditions(condition[values.notna()]))
         if (missing := values.isna().to_numpy()).any():
             text = (
-                f"{missing.sum()} of {len(values)} trials have no {column!r}, and count as average. "
-                f"They are of {name_some(sorted_conditions(condition[missing]))}."
+                f"{missing.sum()} of {len(values)} trials have no {column!r} and count as average."
+                f" They are of {name_some(sorted_conditions(condition[missing]))}."
             )
             notes.append(Note(text, warning=False))
     return weights, summary, notes

@@ -66,7 +66,11 @@ def test_the_files_written(dataset, out, app):
         f"sub-01_task-a_space-{MNI}_{name}"
         for name in (*expected, "desc-fit_hrf.json", "desc-prior_hrf.json")
     }
-    expected |= {f"sub-01_task-a_run-0{run}_space-{MNI}_desc-trials_hrf.tsv" for run in (1, 2)}
+    expected |= {
+        f"sub-01_task-a_run-0{run}_space-{MNI}_desc-trials_hrf.{e}"
+        for run in (1, 2)
+        for e in ("tsv", "json")
+    }
     assert {path.name for path in (out / "sub-01/func").iterdir()} == expected
     assert {path.name for path in out.iterdir()} - {".bids_hrf.lock"} == {
         ".bidsignore",

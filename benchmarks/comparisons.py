@@ -1,12 +1,14 @@
 """Every feature's test on every design: ``python -m benchmarks.comparisons [PART...]``.
 
-The parts are null, delay, uneven, power, canonical and real. ``cohorts`` says how the data are
-made. Groups have 20 subjects. A rate is the share of all studies that pass at p < 0.05.
+The parts are null, delay, uneven, power, command_line, canonical and real. ``cohorts`` says how the
+data are made. Groups have 20 subjects. A rate is the share of all studies that pass at p < 0.05.
 """
 
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nibabel as nib
 import numpy as np
@@ -14,15 +16,25 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks.cohorts import Side, cohort, fitted, person
-from benchmarks.designs import DESIGNS, LONG_JITTERED, canonical_betas, coloured, courses
+from benchmarks.designs import DESIGNS, LONG_JITTERED, canonical_betas, coloured, courses, responses
 from benchmarks.group_level import each_design
 from benchmarks.second_level import group_fit
 from benchmarks.shapes import TRUTHS, undershoot_of, width_of
+from benchmarks.studies import both_levels, read, write_study
 from benchmarks.truth import real_runs, table
 from bids_hrf import fit_hrf
 from bids_hrf.analysis.across_fits import laid_out
 from bids_hrf.inference.combination import with_shape
-from bids_hrf.inference.features import AMPLITUDE, ANY, DELAY, FEATURES, RATIOS, UNDERSHOOT, WIDTH
+from bids_hrf.inference.features import (
+    AMPLITUDE,
+    ANY,
+    DELAY,
+    FEATURE_NAMES,
+    FEATURES,
+    RATIOS,
+    UNDERSHOOT,
+    WIDTH,
+)
 from bids_hrf.inference.first_level import FirstLevelModel
 from bids_hrf.inference.results import MEAN, TestKey
 from bids_hrf.inference.second_level.model import between_regions as regions_test
@@ -221,6 +233,29 @@ def power(size=2_000):
     table(["peak over a voxel's noise sd", "0.5 s between conditions", "1 s between groups"], rows)
 
 
+def command_line(size=400):
+    """Groups of 20 through files, with every subject's data fitted whole."""
+    rng, design, subjects = np.random.default_rng(0), LONG_JITTERED, []
+    truths = ("canonical", "30% wider", "deep undershoot")
+    for is_second in np.repeat([False, True], SUBJECTS):
+        events, heights = design.draw(rng), {"a": np.ones(size)}
+        curves = (TRUTHS[truth if is_second else "canonical"] for truth in truths)
+        signal = np.hstack([responses(rng, design, events, heights, 0, each) for each in curves])
+        subjects.append((signal + coloured(rng, design, signal.shape[1]), events))
+    with TemporaryDirectory() as folder:
+        root, labels = Path(folder) / "data", [f"sub-{n:02}" for n in range(1, 41)]
+        flags = ["--mask", write_study(root, design, subjects), "--covariates", "g"]
+        people = pd.DataFrame({"participant_id": labels, "g": np.repeat(["x", "y"], SUBJECTS)})
+        people.to_csv(root / "participants.tsv", sep="\t", index=False)
+        out = both_levels(root, root.parent / "out", *flags, "--features", *FEATURE_NAMES)
+        z = {f: read(out, f"-a_stat-{f.stat('z')}_desc-g_statmap") for f in TESTS}
+    passed = [np.abs(z[f]) > 1.96 if f.signed else z[f] > 1.645 for f in TESTS]
+    rates = np.reshape(passed, (len(TESTS), len(truths), size)).mean(axis=2).T
+    table(
+        ["truth", *(f.name for f in TESTS)], [[t, *r] for t, r in zip(truths, rates, strict=True)]
+    )
+
+
 def beside_canonical(name, size=300, seed=0):
     """Return our mean signed z over the canonical GLM's, for a weak difference of amplitudes.
 
@@ -282,6 +317,8 @@ def real():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (null, delay, uneven, power, canonical, real)}
+    parts = {
+        part.__name__: part for part in (null, delay, uneven, power, command_line, canonical, real)
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -197,7 +197,7 @@ def test_levels_selection_and_labels(dataset, out, app):
     )
     assert "has no events file" in printed and printed.count("no motion correction") == 1
     assert sorted(len(fit.record["Runs"]) for fit in load_results(out)) == [1, 1, 1, 1, 2, 3]
-    assert len(list(out.rglob("*desc-trials*"))) == 3
+    assert len(list(out.rglob("*desc-trials*.tsv"))) == 3
     selection = [
         "--participant-label",
         "02",

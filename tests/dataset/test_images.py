@@ -145,7 +145,7 @@ def test_a_bad_image_is_named_and_the_other_runs_go_on(dataset, out, app, fault,
         paths[2].name,
     ]
     assert any("left out" in note.text and paths[1].name in note.text for note in fit.notes)
-    assert sorted(path.name.split("_")[2] for path in out.rglob("*desc-trials*")) == [
+    assert sorted(path.name.split("_")[2] for path in out.rglob("*desc-trials*.tsv")) == [
         "run-1",
         "run-3",
     ]

@@ -78,7 +78,7 @@ def test_the_viewer_shows_what_the_files_hold(out, browse, whose, curve):
 
     page.select_option("select", label=f"Time to peak (s): {NAMES[0]}")
     assert shown(page) == (voxel, pytest.approx(stored("ttp")[voxel], abs=0.051))
-    page.select_option("select", label="Size (signed z): d")
+    page.select_option("select", label="Amplitude (signed z): d")
     page.locator("input[aria-label=z]").fill("1")
     axial = page.locator("canvas").last
     box = axial.bounding_box()

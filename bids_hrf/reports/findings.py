@@ -115,7 +115,8 @@ def comparisons_found(fit: StoredFit, maps: Maps | None, tests: pd.DataFrame | N
         sentences.append(f"Those are out of {n_tests} comparisons, each corrected on its own.")
     if silent:
         sentences.append(f"No difference is found for {name_some(silent)}.")
-    return sentences + (_unsigned(maps) if maps else []) + confounds(fit)
+    doubt = "The compared trials differ in more than their label: read the warnings of a confound."
+    return sentences + (_unsigned(maps) if maps else []) + [doubt] * bool(confounds(fit))
 
 
 def confounds(fit: StoredFit) -> list[str]:

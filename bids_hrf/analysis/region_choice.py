@@ -1,6 +1,5 @@
 """Choose regions from a fit's own activation."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,30 +13,25 @@ from bids_hrf.settings import ModelSettings
 from bids_hrf.trials.regions import regions_around_peaks, strongest_sets
 
 
-def automatic_regions(
-    result: HRFResult, graph: Any = None, amplitudes: Array | None = None
-) -> Array:
+def automatic_regions(result: HRFResult, graph: Any = None) -> Array:
     """Label the strongest responding voxels, from 1 up. The fit's contrasts have no part in it.
 
     Vertices need the ``graph`` of their mesh; without it, each condition's strongest are taken.
-    ``amplitudes`` (conditions x voxels) default to those of the sufficient statistics.
     """
-    return guided_regions(result, region_guide(result, amplitudes), graph)
+    return guided_regions(result, region_guide(result), graph)
 
 
-def region_guide(result: HRFResult, amplitudes: Array | None = None) -> Guide:
+def region_guide(result: HRFResult) -> Guide:
     """Return the maps to grow regions on: the fit's own, or ones blind to its contrasts."""
-    settings, guide = result.settings or ModelSettings(), None
+    settings, statistics = result.settings or ModelSettings(), result.sufficient_statistics()
     if contrasts := parse_contrasts(settings.contrast, result.conditions):
-        model, rows = laid_out([result.sufficient_statistics()])
+        model, rows = laid_out([statistics])
         weights = (contrast.weights for contrast in contrasts)
-        guide = blind_guide(model, weights, rows.__getitem__, settings.fdr_level)
-    if guide is None:
-        names = omnibus_name(result.conditions), *result.conditions
-        z, active = (np.array([result.stats[stat][n] for n in names]) for stat in ("z", "active"))
-        effects = result.sufficient_statistics().amplitudes() if amplitudes is None else amplitudes
-        return Guide(z, active > 0, np.nan_to_num(effects))
-    return guide if amplitudes is None else replace(guide, effects=np.nan_to_num(amplitudes))
+        if guide := blind_guide(model, weights, rows.__getitem__, settings.fdr_level):
+            return guide
+    names = omnibus_name(result.conditions), *result.conditions
+    z, active = (np.array([result.stats[stat][n] for n in names]) for stat in ("z", "active"))
+    return Guide(z, active > 0, np.nan_to_num(statistics.amplitudes()))
 
 
 def guided_regions(result: HRFResult, guide: Guide, graph: Any = None) -> Array:

@@ -29,7 +29,7 @@ def results_table(
         p, shown = np.exp(test.log_p.astype(float)), 1 if signed else np.nan
         doubts = [c.text for c in cautions if (c.contrast, c.term) == (key.contrast, key.term)]
         remark = " ".join([*[_UNSIGNED] * (not signed), *doubts]) or None
-        note = pd.Series(test.reason + 0 * test.n).map(NOTES).where(np.isnan(p), remark)
+        note = pd.Series(test.reasons).map(NOTES).where(np.isnan(p), remark)
         columns = {
             "roi": titles,
             "contrast": key.contrast,

@@ -47,7 +47,7 @@ def either(tests: Sequence[TestResult], weights: Sequence[float]) -> TestResult:
     shares = np.array(weights)[:, None] * ~np.isnan(log_p)
     shares /= np.maximum(shares.sum(axis=0), 1e-300)
     corrected = np.where(shares == 1, log_p, _sidak(log_p, np.where(shares > 0, shares, 1)))
-    combined = TestResult.missing(tests[0].reason + 0 * tests[0].n, tests[0].n)
+    combined = TestResult.missing(tests[0].reasons, tests[0].n)
     null = _Null(tests, shares) if any(test.null_maps for test in tests) else None
     return replace(combined, log_p=np.fmin.reduce(corrected), null_maps=null)
 

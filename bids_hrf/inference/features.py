@@ -13,6 +13,7 @@ from bids_hrf.arrays import Array
 from bids_hrf.inference.feature_basis import FeatureBasis, Readout, readouts
 from bids_hrf.inference.joint_model import Metric, Weights
 from bids_hrf.inference.reference_curve import Reference
+from bids_hrf.model.diagnostics import WHOLE
 
 # A design cannot measure a feature if it takes an amplitude of this z to see a typical difference
 # with a z of 1. The designs in our benchmarks need 2 to 11.
@@ -85,9 +86,8 @@ def _widening(h: Reference) -> Array:
     """Return the stretch about the peak that adds one second to the width at half maximum."""
     peak, width = h.basis.times[h.peak], h.shape["fwhm"]
     width = np.where(np.isnan(width), peak, width)  # A usual response is as wide as it is late.
-    return (h.curve @ h.basis.stretch - peak[..., None] * h.curve @ h.basis.shift) / width[
-        ..., None
-    ]
+    stretch = h.curve @ h.basis.stretch - peak[..., None] * h.curve @ h.basis.shift
+    return stretch / width[..., None]
 
 
 ANY = Feature("any", suffix="")
@@ -120,7 +120,7 @@ WIDTH = Feature(
     value=lambda h: h.shape["fwhm"],
     column="width",
     typical=1.5,
-    ends=2.4,
+    ends=WHOLE,
 )
 UNDERSHOOT = Feature(
     "undershoot",

@@ -94,7 +94,7 @@ class TestResult:
     def rows(self) -> Array:
         """Stack the arrays (7 x voxels), in the form that ``of_rows`` takes."""
         arrays = self.log_p, self.df, self.n, self.estimate, self.se, self.correlation
-        return np.array([*arrays, self.reason + 0 * self.n])
+        return np.array([*arrays, self.reasons])
 
     @classmethod
     def of_rows(cls, rows: Array, nulls: Sequence[Array | None] = ()) -> Self:
@@ -114,6 +114,11 @@ class TestResult:
         rows[:, voxels] = test.rows()
         null = test.null_maps and test.null_maps.placed(voxels, len(self.n))
         return replace(self.of_rows(rows), null_maps=null)
+
+    @property
+    def reasons(self) -> Array:
+        """This has the ``reason`` of each voxel, also where all share one."""
+        return np.broadcast_to(self.reason, self.n.shape)
 
     @property
     def z(self) -> Array:

@@ -158,13 +158,18 @@ class Comparison:
         tests |= dict.fromkeys(features, TestResult.missing(reason, n))
         if len(clear):
             found = self._ratios(
-                features, clear, *(x[..., clear] for x in (peaks, alphas, expected))
+                features, clear, peaks[:, clear], alphas[..., clear], expected[..., clear]
             )
             tests |= {f: tests[f].updated(clear, test) for f, test in found.items()}
         return tests
 
     def _ratios(
-        self, features: Sequence[Feature], voxels: Array, *known: Array
+        self,
+        features: Sequence[Feature],
+        voxels: Array,
+        peaks: Array,
+        alphas: Array,
+        expected: Array,
     ) -> dict[Feature, TestResult]:
         """Test the ratios in some voxels, given the cells' peaks and the subjects' α and α̂.
 
@@ -176,7 +181,7 @@ class Comparison:
         shifted back by what is left of its expected delay, and the error of that shift is added by
         the delta method.
         """
-        (peaks, alphas, expected), responses = known, [r.take(voxels) for r in self.responses]
+        responses = [response.take(voxels) for response in self.responses]
         present, metric = self._present(responses), self.side_metric.take(self.pattern[voxels])
         inverses = present / np.where(present, expected, 1)  # responses x subjects x voxels
         of_noise = np.array([response.variance for response in responses]) * inverses**2
